@@ -1,0 +1,1 @@
+"""Reading AIS reports and matching them to detected ships."""

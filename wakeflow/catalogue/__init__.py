@@ -1,0 +1,1 @@
+"""The GeoParquet and Zarr catalogue: schema, commit, read and export."""

@@ -1,0 +1,1 @@
+"""The `wakeflow` command: one module per subcommand."""

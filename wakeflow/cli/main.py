@@ -1,0 +1,50 @@
+"""Parse the command line and turn errors into exit codes.
+
+Each subcommand is a module with ``add_arguments(parser)`` and ``main(args) -> int``. Only the chosen one is
+imported, and it imports its heavy dependencies inside ``main``, so that help is instant.
+"""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from wakeflow._version import __version__
+from wakeflow.errors import WakeflowError, redact
+
+_COMMANDS = {
+    "demo": "simulate a scene, run the pipeline on it and draw the detections",
+    "run": "find the ships and wakes in scenes and write a catalogue",
+    "monitor": "watch a STAC search or a folder, and send alerts",
+    "config": "print the commented configuration template, or check a file",
+    "info": "show a catalogue's counts, coverage and failures",
+    "export": "write a catalogue as CSV, GeoJSON, GeoPackage, KML, GeoParquet or GeoTIFF tiles",
+    "report": "write a static page with a map, a table and each ship's tile",
+    "match-ais": "match a catalogue's ships to AIS reports",
+    "compact": "merge a catalogue's small files and clear abandoned attempts",
+    "simulate": "write simulated tiles or scenes with their truth",
+    "evaluate": "score the detectors against labels or a simulated set",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one subcommand. Exit 0: all done. 1: some scenes failed. 2: bad usage or no readable input."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(prog="wakeflow", description="Ship wakes in SAR scenes.")
+    parser.add_argument("--version", action="version", version=f"wakeflow {__version__}")
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in _COMMANDS.items():
+        subparser = subparsers.add_parser(name, help=summary, description=summary)
+        if words[:1] == [name]:
+            command = import_module(f"wakeflow.cli.{name.replace('-', '_')}")
+            command.add_arguments(subparser)
+            subparser.set_defaults(handler=command.main)
+    args = parser.parse_args(words)
+    try:
+        return int(args.handler(args))
+    except (WakeflowError, OSError) as error:
+        print(f"wakeflow: {redact(error)}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("wakeflow: interrupted", file=sys.stderr)
+        return 130

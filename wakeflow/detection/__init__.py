@@ -1,0 +1,1 @@
+"""Ship and wake detectors. Arrays in, records out."""

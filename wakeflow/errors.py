@@ -1,0 +1,19 @@
+"""The errors that users see, and the scrubbing that keeps secrets out of them."""
+
+import re
+
+_URL_USER = re.compile(r"(?<=://)[^/\s@'\"]+@")
+_URL_QUERY = re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]*?(?=[:,.)]?(?:[\s'\"]|$))")
+
+
+class WakeflowError(Exception):
+    """A failure whose message is complete enough to show without a traceback."""
+
+
+class InputError(WakeflowError, ValueError):
+    """A file, array or setting that cannot be used. Trying again will not help."""
+
+
+def redact(text: object) -> str:
+    """Drop the user, password and query (where signatures live) from every URL in a text."""
+    return _URL_QUERY.sub(r"\1", _URL_USER.sub("", str(text)))

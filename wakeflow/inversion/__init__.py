@@ -1,0 +1,1 @@
+"""Radon operators, priors and solvers. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Heading, speed and ambiguities. Numbers in, numbers out."""

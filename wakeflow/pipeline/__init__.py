@@ -1,0 +1,1 @@
+"""The only place that submits Dask work: runs, monitoring and clusters."""

@@ -1,0 +1,1 @@
+"""One reader per sensor, with geolocation, land masks and STAC."""

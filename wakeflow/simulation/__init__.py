@@ -1,0 +1,1 @@
+"""Seeded SAR tiles and scenes with known truth."""

@@ -1,0 +1,1 @@
+"""The work on one block or one ship of a scene, as plain functions that Dask can schedule."""
