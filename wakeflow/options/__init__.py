@@ -1,0 +1,1 @@
+"""Settings that say where and when work runs. None of them changes a result."""
