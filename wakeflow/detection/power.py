@@ -1,0 +1,53 @@
+"""Bare arrays as backscattered power."""
+
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wakeflow.errors import InputError
+
+Scale = Literal["amplitude", "power", "db"]
+
+
+def to_power(image: ArrayLike, scale: str | None = None) -> np.ndarray:
+    """A new float32 array of power, with NaN where the image is masked or not finite.
+
+    Without a ``scale``, integers are amplitude and floats are power. Power may be negative, as it is after
+    noise subtraction.
+    """
+    values = np.asarray(np.ma.getdata(image))
+    _check_image(values)
+    scale = resolve_scale(values.dtype, scale)
+    with np.errstate(over="ignore"):
+        power = values.astype(np.float32, order="C")
+        if scale == "amplitude":
+            np.square(power, out=power)
+        elif scale == "db":
+            power = np.float32(10) ** (power / np.float32(10))
+    if values.dtype.kind == "f" or scale == "db":
+        power[~np.isfinite(power)] = np.nan
+    if np.ma.is_masked(image):
+        power[np.ma.getmaskarray(image)] = np.nan
+    return power
+
+
+def resolve_scale(dtype: np.dtype, scale: str | None = None) -> str:
+    """What the values are: the given ``scale`` in any letter case, or else what their type suggests."""
+    if scale is None:
+        return "power" if dtype.kind == "f" else "amplitude"
+    if str(scale).lower() not in get_args(Scale):
+        raise InputError(f"scale {scale!r} is not one of {', '.join(get_args(Scale))}")
+    return scale.lower()
+
+
+def _check_image(values: np.ndarray) -> None:
+    if values.dtype.kind == "c":
+        raise InputError("the image is complex; pass its power, abs(image) ** 2")
+    if values.dtype.kind not in "iuf":
+        raise InputError(f"the image must be an array of numbers, not of {values.dtype}")
+    if values.ndim != 2:
+        advice = "; pass one band" if values.ndim > 2 else ""
+        raise InputError(f"the image must have two dimensions, but its shape is {values.shape}{advice}")
+    if values.size == 0:
+        raise InputError(f"the image is empty: its shape is {values.shape}")
