@@ -1,0 +1,152 @@
+"""Get a Dask client: the caller's, the notebook's, or one on the cluster that the settings select."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import dask
+from distributed import Client, Security, default_client
+
+from wakeflow.errors import InputError, WakeflowError, redact
+from wakeflow.options.cluster import ClusterSettings, TlsSettings
+from wakeflow.pipeline.cluster_local import THREAD_LIMITS, local_cluster
+
+_REMOTE_MEMORY_GB = 4.0
+
+
+@contextmanager
+def connect(settings: ClusterSettings | None = None, client: Client | None = None) -> Iterator[Client]:
+    """Yield a client, and afterwards close whatever was started for it.
+
+    A remote or adaptive cluster may have no workers yet when the client is yielded.
+    """
+    settings = settings or ClusterSettings()
+    if client is None and not settings.address:
+        client = _open_client()
+    if client is not None:
+        yield client
+        return
+    kind = settings.kind or ("address" if _scheduler_address(settings) else "local")
+    with ExitStack() as stack:
+        if kind == "address":
+            yield stack.enter_context(_client_at_address(settings))
+            return
+        if kind == "local":
+            cluster = stack.enter_context(local_cluster(settings))
+        else:
+            cluster = _start_remote(kind, settings)
+            stack.enter_context(cluster)
+        if settings.max_workers:
+            cluster.adapt(minimum=settings.workers or 1, maximum=settings.max_workers)
+        elif kind != "local":
+            cluster.scale(settings.workers or 1)
+        yield stack.enter_context(cluster.get_client() if kind == "gateway" else Client(cluster))
+
+
+def _open_client() -> Client | None:
+    try:
+        client = default_client()
+    except ValueError:
+        return None
+    return client if client.status == "running" else None
+
+
+def _scheduler_address(settings: ClusterSettings) -> str | None:
+    # The Kubernetes operator hands a job its scheduler in DASK_SCHEDULER_ADDRESS.
+    return settings.address or dask.config.get("scheduler-address", None)
+
+
+def _client_at_address(settings: ClusterSettings) -> Client:
+    address = _scheduler_address(settings)
+    if not address:
+        raise InputError(
+            "cluster.kind is 'address', but neither cluster.address nor DASK_SCHEDULER_ADDRESS is set"
+        )
+    security = _security(settings.tls)
+    if security and "://" not in address:
+        address = f"tls://{address}"
+    try:
+        return Client(address, security=security, timeout=settings.connect_timeout_s)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        needs_tls = address.startswith("tls://") and security is None
+        cause = "set cluster.tls.ca_file and cluster.tls.cert_file" if needs_tls else error.__cause__ or error
+        raise WakeflowError(redact(f"cannot connect to the Dask scheduler at {address}: {cause}")) from None
+
+
+def _security(tls: TlsSettings) -> Security | None:
+    files = {name: str(Path(path).expanduser()) for name, path in tls if path}
+    for name, path in files.items():
+        if not Path(path).is_file():
+            raise InputError(f"cluster.tls.{name}: no such file: {path}")
+    if not files:
+        return None
+    return Security(
+        tls_ca_file=files["ca_file"],
+        tls_client_cert=files["cert_file"],
+        tls_client_key=files.get("key_file"),
+        require_encryption=True,
+    )
+
+
+def _start_remote(kind: str, settings: ClusterSettings) -> Any:
+    package, start = {
+        "gateway": ("dask_gateway", _gateway),
+        "kubernetes": ("dask_kubernetes.operator", _kubernetes),
+        "slurm": ("dask_jobqueue", _slurm),
+    }[kind]
+    try:
+        module = import_module(package)
+    except ImportError as error:
+        raise WakeflowError(f"cluster.kind {kind!r} needs: pip install 'wakeflow[{kind}]'") from error
+    try:
+        return start(module, settings)
+    except WakeflowError:
+        raise
+    except Exception as error:  # each cluster manager has exceptions of its own
+        raise WakeflowError(
+            redact(f"cannot start a {kind} cluster: {type(error).__name__}: {error}")
+        ) from error
+
+
+def _gateway(module: ModuleType, settings: ClusterSettings) -> Any:
+    # A Gateway's administrator decides which options exist, so worker sizes can only go through `options`.
+    if not (settings.address or dask.config.get("gateway.address", None)):
+        raise InputError(
+            "cluster.kind is 'gateway', but neither cluster.address nor DASK_GATEWAY__ADDRESS is set"
+        )
+    return module.GatewayCluster(address=settings.address, shutdown_on_close=True, **settings.options)
+
+
+def _kubernetes(module: ModuleType, settings: ClusterSettings) -> Any:
+    if not {"image", "custom_cluster_spec"} & set(settings.options):
+        raise InputError("cluster.options.image must name a container image that has wakeflow installed")
+    memory = f"{round(1000 * (settings.memory_gb or _REMOTE_MEMORY_GB))}M"
+    threads = str(settings.threads_per_worker)
+    options = {
+        "n_workers": settings.workers or 1,
+        "resources": {"requests": {"cpu": threads, "memory": memory}, "limits": {"memory": memory}},
+        "worker_command": ["dask", "worker", "--nthreads", threads, "--memory-limit", memory],
+        "shutdown_on_close": True,
+        "idle_timeout": 3600,  # a client that is killed must not leave its cluster running for ever
+        "quiet": True,
+        **settings.options,
+        "env": {**THREAD_LIMITS, **settings.options.get("env", {})},
+    }
+    return module.KubeCluster(**options)
+
+
+def _slurm(module: ModuleType, settings: ClusterSettings) -> Any:
+    processes = settings.options.get("processes", 1)
+    exports = [f"export {name}={value}" for name, value in THREAD_LIMITS.items()]
+    options = {
+        "processes": processes,
+        "cores": processes * settings.threads_per_worker,
+        "memory": f"{processes * (settings.memory_gb or _REMOTE_MEMORY_GB)}GB",
+        "walltime": "04:00:00",
+        **settings.options,
+        "job_script_prologue": [*exports, *settings.options.get("job_script_prologue", [])],
+    }
+    return module.SLURMCluster(**options)
