@@ -1,0 +1,40 @@
+"""What the solvers ask of a linear model, and the vector arithmetic that they share."""
+
+from typing import Protocol
+
+import numpy as np
+
+
+class Operator(Protocol):
+    """A linear map from coefficients to data, with its true adjoint."""
+
+    def forward(self, coefficients: np.ndarray) -> np.ndarray: ...
+
+    def adjoint(self, data: np.ndarray) -> np.ndarray: ...
+
+    @property
+    def norm_squared(self) -> float:
+        """The largest eigenvalue of ``adjoint(forward(.))``, or a close upper bound."""
+
+
+def energy(values: np.ndarray) -> float:
+    """The sum of squares."""
+    return float(np.vdot(values, values))
+
+
+def has_settled(new: np.ndarray, old: np.ndarray, tolerance: float) -> bool:
+    """The paper's stopping rule, ``|new - old| <= tolerance * |old|``, which holds if both are zero."""
+    return energy(new - old) <= tolerance**2 * energy(old)
+
+
+def estimate_norm_squared(operator: Operator, shape: tuple[int, ...]) -> float:
+    """Lanczos iteration, rounded up by more than its error, so that steps derived from it are safe."""
+    from scipy.sparse.linalg import LinearOperator, eigsh
+
+    def normal(vector: np.ndarray) -> np.ndarray:
+        return operator.adjoint(operator.forward(vector.reshape(shape))).ravel()
+
+    count = int(np.prod(shape))
+    start = np.random.default_rng(0).standard_normal(count)
+    matrix = LinearOperator((count, count), normal, dtype=np.float64)
+    return 1.02 * float(eigsh(matrix, k=1, v0=start, tol=1e-2, return_eigenvectors=False)[0])

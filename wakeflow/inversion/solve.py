@@ -1,0 +1,111 @@
+"""MAP estimation under any prior, for any linear model."""
+
+import numpy as np
+
+from wakeflow.errors import InputError
+from wakeflow.inversion import homotopy
+from wakeflow.inversion.forward_backward import forward_backward
+from wakeflow.inversion.linear import Operator, energy
+from wakeflow.inversion.matrix import MatrixOperator
+from wakeflow.inversion.priors import PRIORS
+from wakeflow.inversion.priors.base import Setup, Weight
+from wakeflow.inversion.solution import Solution
+from wakeflow.inversion.twist import twist
+
+_SIGMAS_PER_MEDIAN = 1.4826
+
+
+def solve(
+    operator: Operator,
+    data: np.ndarray,
+    prior: str = "gmc",
+    *,
+    regularisation: Weight | None = None,
+    noise_sigma: float | None = None,
+    threshold_sigmas: float = 2.5,
+    p: float = 0.5,
+    gamma: float = 0.9,
+    alpha: float = 1.96,
+    nonnegative: bool = False,
+    accelerate: bool = True,
+    tolerance: float = 1e-3,
+    max_iterations: int = 1000,
+) -> Solution:
+    """Minimise ``|data - operator.forward(x)|² / 2 + lambda * psi(x)``.
+
+    Parameters
+    ----------
+    prior
+        Names psi: gmc, l1, lp, tv, nuclear, cauchy or log.
+    regularisation
+        Lambda: a number or, except for tv and nuclear, one per coefficient. By default each prior picks the
+        lambda that suppresses correlations below ``threshold_sigmas`` times their noise.
+    noise_sigma
+        The standard deviation of white noise in the data. By default the noise is read from the median size
+        of the correlations, which assumes that most columns match nothing.
+    p, gamma, alpha
+        Lp's order, GMC's non-convexity and TwIST's two-step weight.
+    accelerate
+        False runs the paper's own iteration for gmc and l1, which reaches the same optimum more slowly.
+    tolerance, max_iterations
+        Stop at this relative change of x, or at this count.
+    """
+    _check_options(prior, p, gamma, tolerance, max_iterations)
+    if not np.isfinite(data).all():
+        raise InputError("the data hold NaN or infinity; fill them before solving")
+    correlation = operator.adjoint(data)
+    data = np.asarray(data, correlation.dtype)
+    weight = _checked_weight(regularisation, correlation, prior)
+    if not correlation.any():
+        cost = np.array([energy(data) / 2])
+        return Solution(np.zeros_like(correlation), 1, True, cost, 0.0 if weight is None else weight)
+
+    column_energy = _column_energy(operator, correlation)
+    if noise_sigma is None:
+        noise = _SIGMAS_PER_MEDIAN * float(np.median(np.abs(correlation[correlation != 0])))
+    else:
+        noise = noise_sigma * column_energy**0.5
+    setup = Setup(correlation.shape, 1 / operator.norm_squared, column_energy, noise, p, gamma, nonnegative)
+    chosen = PRIORS[prior](setup, weight, threshold_sigmas)
+
+    small = isinstance(operator, MatrixOperator) and correlation.size <= homotopy.MAX_COLUMNS
+    if accelerate and small and prior in ("gmc", "l1"):
+        assert isinstance(operator, MatrixOperator)
+        return homotopy.follow_path(operator, data, chosen, gamma if prior == "gmc" else 0.0, max_iterations)
+    if prior == "gmc":
+        return forward_backward(operator, data, chosen, accelerate, tolerance, max_iterations)
+    return twist(operator, data, chosen, alpha, tolerance, max_iterations)
+
+
+def _check_options(prior: str, p: float, gamma: float, tolerance: float, max_iterations: int) -> None:
+    if prior not in PRIORS:
+        raise InputError(f"unknown prior {prior!r}; choose from {', '.join(PRIORS)}")
+    if not 0 < p <= 1:
+        raise InputError(f"p must be above 0 and at most 1, not {p}")
+    if not 0 <= gamma < 1:
+        raise InputError(f"gamma must be at least 0 and below 1, not {gamma}")
+    if not tolerance >= 0 or max_iterations < 1:
+        raise InputError("tolerance must be at least 0, and max_iterations at least 1")
+
+
+def _checked_weight(regularisation: Weight | None, like: np.ndarray, prior: str) -> Weight | None:
+    if regularisation is None:
+        return None
+    weight = np.asarray(regularisation, like.dtype)
+    if not (np.isfinite(weight) & (weight >= 0)).all():
+        raise InputError("regularisation must be finite and at least 0")
+    if weight.ndim == 0:
+        return float(regularisation)
+    if not PRIORS[prior].separable:
+        raise InputError(f"the {prior} prior takes one regularisation, not one per coefficient")
+    if weight.shape != like.shape:
+        raise InputError(f"regularisation has shape {weight.shape}, but the coefficients {like.shape}")
+    return weight
+
+
+def _column_energy(operator: Operator, like: np.ndarray) -> float:
+    """The mean squared norm of the columns: exact for a matrix, else from one seeded probe."""
+    if isinstance(operator, MatrixOperator):
+        return energy(operator.matrix) / like.size
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], like.dtype), like.shape)
+    return min(energy(operator.forward(signs)) / like.size, operator.norm_squared)
