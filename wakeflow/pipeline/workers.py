@@ -1,0 +1,74 @@
+"""What must hold on a worker: the client's version of wakeflow, and one thread per task."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from wakeflow._version import __version__
+from wakeflow.errors import WakeflowError
+
+Result = TypeVar("Result")
+
+# Sent as text, because a function would need wakeflow, or this very Python, to be unpickled.
+VERSION_PROBE = "__import__('importlib.util').util.find_spec('wakeflow') and __import__('wakeflow').__version__"
+
+
+class UnfitWorkerError(WakeflowError):
+    """Part of the cluster cannot do this run's work."""
+
+
+def check_version(where: str, version: str | None, wanted: str = __version__) -> None:
+    if version != wanted:
+        has = f"has wakeflow {version}" if version else "does not have wakeflow"
+        raise UnfitWorkerError(f"{where} {has}, but this run needs {wanted}: install the same version there")
+
+
+def run_task(client_version: str, call: Callable[..., Result], *inputs: Any) -> Result:
+    """The body of every task of a run. A worker that joins late can get work before the client checks it."""
+    check_version("a worker", __version__, client_version)
+    return on_one_thread(call, *inputs)
+
+
+def on_one_thread(call: Callable[..., Result], *inputs: Any) -> Result:
+    """Call with BLAS and OpenMP held to one thread: Dask already runs a task on each core."""
+    with _LIMIT.held():
+        return call(*inputs)
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules_loaded: int) -> ThreadpoolController:
+    """Looking for the pools takes milliseconds, and only an import can add one."""
+    return ThreadpoolController()
+
+
+class _SharedLimit:
+    """The limit is the process's, which may be a user's worker: it is lifted when the last task ends."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._originals: dict[str, tuple[Any, int]] = {}
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            self._holders += 1
+            for pool in _thread_pools(len(sys.modules)).lib_controllers:
+                self._originals.setdefault(pool.filepath, (pool, pool.num_threads))
+                pool.set_num_threads(1)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                while self._originals and not self._holders:
+                    pool, threads = self._originals.popitem()[1]
+                    pool.set_num_threads(threads)
+
+
+_LIMIT = _SharedLimit()
