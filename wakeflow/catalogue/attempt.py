@@ -1,0 +1,139 @@
+"""One try at a scene: a Zarr group under a fresh name, which workers fill and only a commit makes known."""
+
+import json
+import re
+import secrets
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from wakeflow.catalogue import tile_format
+from wakeflow.catalogue.store import Store
+from wakeflow.detection.records import Wake
+from wakeflow.errors import WakeflowError
+
+TILES_FOLDER = "tiles"
+ATTEMPTS_FOLDER = "_attempts"
+ATTEMPT_NAME = re.compile(r"[\w.-]*\.[0-9a-f]{12}", re.ASCII)
+
+_MAX_NAME_LENGTH = 100
+
+
+def tiles_key(attempt_name: str) -> str:
+    return f"{TILES_FOLDER}/{attempt_name}.zarr"
+
+
+def notes_key(attempt_name: str) -> str:
+    """The folder in which workers leave each tile's details for the commit."""
+    return f"{ATTEMPTS_FOLDER}/{attempt_name}"
+
+
+def permit_key(attempt_name: str) -> str:
+    """The file without which an attempt can neither be written to nor committed. It holds the scene's id."""
+    return f"{notes_key(attempt_name)}/scene_id"
+
+
+@dataclass(frozen=True)
+class Attempt:
+    store: Store
+    name: str
+    scene_id: str
+    ship_ids: tuple[str, ...]
+    tile_px: int
+    estimate_shape: tuple[int, int]
+
+    @classmethod
+    def begin(
+        cls,
+        store: Store,
+        scene_id: str,
+        ship_ids: Sequence[str],
+        tile_px: int,
+        estimate_shape: tuple[int, int],
+    ) -> "Attempt":
+        if len(set(ship_ids)) != len(ship_ids):
+            raise ValueError(f"scene {scene_id} has two ships with one id")
+        stem = re.sub(r"[^\w.-]", "_", scene_id, flags=re.ASCII)[:_MAX_NAME_LENGTH]
+        name = f"{stem}.{secrets.token_hex(6)}"
+        if ship_ids:
+            store.put(permit_key(name), scene_id.encode())
+        offsets, angles = (max(1, int(size)) for size in estimate_shape)
+        return cls(store, name, scene_id, tuple(ship_ids), int(tile_px), (offsets, angles))
+
+    @property
+    def tiles(self) -> str | None:
+        """The group's path within the catalogue. A scene without ships has none."""
+        return tiles_key(self.name) if self.ship_ids else None
+
+    def write_tile(self, index: int, wake: Wake | None) -> None:
+        """Store the tile of ship number ``index``, from any worker. Writing it twice is harmless."""
+        if wake is None or wake.tile is None:
+            return
+        self.require_permit()
+        arrays = {"image": wake.tile.image, "mask": wake.tile.mask}
+        if wake.estimate is not None:
+            arrays["estimate"] = wake.estimate.values
+        for name, values in arrays.items():
+            shape = self.estimate_shape if name == "estimate" else (self.tile_px, self.tile_px)
+            key = f"{self.tiles}/{tile_format.chunk_key(name, index)}"
+            self.store.put(key, tile_format.encode_chunk(name, values, shape))
+        self.store.put(self._note_key(index), json.dumps(_details(wake), default=_plain).encode())
+
+    def require_permit(self) -> None:
+        if self.ship_ids and not self.store.exists(permit_key(self.name)):
+            raise WakeflowError(
+                f"{self.store.name} holds no open attempt at {self.scene_id}: either this machine does not "
+                "share that folder with the client (use a URL), or a compaction cleared the attempt"
+            )
+
+    def seal(self, extra_details: Mapping[str, Mapping[str, Any]]) -> None:
+        """Turn the written tiles into a whole Zarr group, adding details by ship id."""
+        if not self.ship_ids:
+            return
+        notes = self.store.map(self._read_note, range(len(self.ship_ids)))
+        # The permit is removed before the notes, so while it stands a missing note means a failed tile.
+        self.require_permit()
+        details = [
+            note and {**note, **extra_details.get(ship_id, {})}
+            for ship_id, note in zip(self.ship_ids, notes, strict=True)
+        ]
+        offsets, angles = self.estimate_shape
+        sizes = {"y": self.tile_px, "x": self.tile_px, "offset": offsets, "angle": angles}
+        files = tile_format.encode_group(self.scene_id, self.ship_ids, details, sizes)
+        root = files.pop(tile_format.METADATA)
+        self.store.map(lambda key: self.store.put(f"{self.tiles}/{key}", files[key]), files)
+        self.store.put(f"{self.tiles}/{tile_format.METADATA}", root)
+
+    def _note_key(self, index: int) -> str:
+        return f"{notes_key(self.name)}/{index}.json"
+
+    def _read_note(self, index: int) -> dict[str, Any]:
+        try:
+            return dict(json.loads(self.store.read(self._note_key(index))))
+        except FileNotFoundError:
+            return {}
+
+
+def _details(wake: Wake) -> dict[str, Any]:
+    """Axes are (first, step, count)."""
+    assert wake.tile is not None
+    tile = wake.tile
+    details: dict[str, Any] = {
+        "row": (tile.origin[0], tile.step_px, tile.image.shape[0]),
+        "col": (tile.origin[1], tile.step_px, tile.image.shape[1]),
+    }
+    if wake.estimate is not None:
+        for name, axis in {
+            "offset_px": wake.estimate.offsets_px,
+            "angle_deg": wake.estimate.angles_deg,
+        }.items():
+            details[name] = (axis[0], (axis[-1] - axis[0]) / max(1, len(axis) - 1), len(axis))
+    if surroundings := getattr(wake, "surroundings", None):
+        details["surroundings"] = {key: value for key, value in vars(surroundings).items() if key != "land"}
+    return details
+
+
+def _plain(value: np.ndarray | np.generic) -> object:
+    return value.tolist()

@@ -1,0 +1,172 @@
+"""The columns of the three tables, and their passage between pandas, Arrow and GeoParquet 1.1.
+
+A writer rewrites rows that other versions wrote, so any change here is a new format version.
+"""
+
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import shapely
+
+Rows = pd.DataFrame | Iterable[Mapping[str, Any]]
+
+DONE, FAILED = "done", "failed"
+BOUNDS = ("xmin", "ymin", "xmax", "ymax")
+
+_TEXT, _REAL, _WHOLE, _TIME = pa.string(), pa.float64(), pa.int64(), pa.timestamp("us", "UTC")
+# Small groups let a query for a few scenes skip most of a file.
+_ROWS_PER_GROUP = 4096
+
+
+def _schema(**columns: pa.DataType) -> pa.Schema:
+    return pa.schema(columns | {"geometry": pa.binary(), "bbox": pa.struct(dict.fromkeys(BOUNDS, _REAL))})
+
+
+SCHEMAS = {
+    "ships": _schema(
+        ship_id=_TEXT,
+        scene_id=_TEXT,
+        time=_TIME,
+        row=_REAL,
+        col=_REAL,
+        name=_TEXT,
+        length_m=_REAL,
+        width_m=_REAL,
+        wake_found=pa.bool_(),
+        wake_score=_REAL,
+        heading_deg=_REAL,
+        heading_sigma_deg=_REAL,
+        speed_ms=_REAL,
+        speed_sigma_ms=_REAL,
+        true_lon=_REAL,
+        true_lat=_REAL,
+        flags=_TEXT,
+        hull_axis_deg=_REAL,
+        length_px=_REAL,
+        width_px=_REAL,
+        peak_db=_REAL,
+        direction_deg=_REAL,
+        apex_row=_REAL,
+        apex_col=_REAL,
+        azimuth_offset_m=_REAL,
+        kelvin_speed_ms=_REAL,
+        azimuth_bearing_deg=_REAL,
+        look_bearing_deg=_REAL,
+        incidence_deg=_REAL,
+        range_over_velocity_s=_REAL,
+        mmsi=_WHOLE,
+        ais_status=_TEXT,
+        ais_distance_m=_REAL,
+        ais_course_deg=_REAL,
+        ais_speed_ms=_REAL,
+        ais_name=_TEXT,
+    ),
+    "wakes": _schema(
+        ship_id=_TEXT,
+        scene_id=_TEXT,
+        kind=_TEXT,
+        f_index=_REAL,
+        score=_REAL,
+        direction_deg=_REAL,
+        start_row=_REAL,
+        start_col=_REAL,
+        end_row=_REAL,
+        end_col=_REAL,
+    ),
+    "scenes": _schema(
+        scene_id=_TEXT,
+        status=_TEXT,
+        error=_TEXT,
+        source=_TEXT,
+        sensor=_TEXT,
+        platform=_TEXT,
+        mode=_TEXT,
+        polarisations=_TEXT,
+        start_time=_TIME,
+        stop_time=_TIME,
+        height_px=_WHOLE,
+        width_px=_WHOLE,
+        sea_area_km2=_REAL,
+        ship_count=_WHOLE,
+        wake_count=_WHOLE,
+        settings=_TEXT,
+        settings_hash=_TEXT,
+        version=_TEXT,
+        processed_time=_TIME,
+        timings=_TEXT,
+        tiles=_TEXT,
+    ),
+}
+
+
+def as_frame(rows: Rows) -> pd.DataFrame:
+    return pd.DataFrame(rows if isinstance(rows, pd.DataFrame) else list(rows)).reset_index(drop=True)
+
+
+def to_arrow(table: str, rows: Rows) -> pa.Table:
+    """Rows in a table's schema. Missing columns are null, as is NaN; unknown ones are dropped."""
+    frame, schema = as_frame(rows), SCHEMAS[table]
+    shapes = np.full(len(frame), None, object)
+    if "geometry" in frame:
+        present = frame["geometry"].notna().to_numpy()
+        shapes[present] = frame["geometry"].to_numpy()[present]
+    bounds = shapely.bounds(shapes)
+    nowhere = ~np.isfinite(bounds).all(axis=1)
+    shapes[nowhere] = None
+    columns = {
+        "geometry": pa.array(shapely.to_wkb(shapes, output_dimension=2), pa.binary()),
+        "bbox": pa.StructArray.from_arrays(list(bounds.T), BOUNDS, mask=pa.array(nowhere)),
+    }
+    for field in schema:
+        if field.name not in columns:
+            columns[field.name] = _column(frame.get(field.name), field.type, len(frame))
+    if table == "ships":
+        columns["flags"] = columns["flags"].fill_null("")
+    return pa.table(columns, schema=schema)
+
+
+def to_geodataframe(table: pa.Table) -> gpd.GeoDataFrame:
+    """Whole numbers stay whole beside nulls: an MMSI is not 2.1e8."""
+    shapes = shapely.from_wkb(table["geometry"].to_numpy(zero_copy_only=False))
+    plain = table.drop_columns([name for name in ("geometry", "bbox") if name in table.column_names])
+    frame = plain.to_pandas(types_mapper={_WHOLE: pd.Int64Dtype()}.get)
+    if "wake_found" in frame and frame["wake_found"].dtype == object:
+        frame["wake_found"] = frame["wake_found"].astype("boolean")
+    return gpd.GeoDataFrame(frame, geometry=gpd.array.from_shapely(shapes, crs="EPSG:4326"))
+
+
+def to_geoparquet(table: pa.Table, metadata: Mapping[str, str]) -> bytes:
+    """No ``crs`` means longitude and latitude. No ``bbox``: readers of a folder would trust one file's."""
+    covering = {"bbox": {bound: ["bbox", bound] for bound in BOUNDS}}
+    column = {"encoding": "WKB", "geometry_types": [], "covering": covering}
+    geo = {"version": "1.1.0", "primary_column": "geometry", "columns": {"geometry": column}}
+    sink = pa.BufferOutputStream()
+    pq.write_table(
+        table.replace_schema_metadata({"geo": json.dumps(geo), **metadata}),
+        sink,
+        compression="zstd",
+        row_group_size=_ROWS_PER_GROUP,
+        use_dictionary=[field.name for field in table.schema if field.type == _TEXT],
+    )
+    return sink.getvalue().to_pybytes()
+
+
+def _column(values: pd.Series | None, kind: pa.DataType, length: int) -> pa.Array:
+    if values is None or values.isna().all():
+        return pa.nulls(length, kind)
+    if kind == _TIME:
+        values = pd.to_datetime(values, utc=True).dt.round("us")
+    elif kind == _TEXT:
+        values = pd.Series([None if pd.isna(value) else _valid_text(value) for value in values], dtype=object)
+    return pa.array(values, from_pandas=True).cast(kind)
+
+
+def _valid_text(value: object) -> str:
+    """File names can hold bytes that are not UTF-8."""
+    return str(value).encode(errors="replace").decode()

@@ -1,0 +1,15 @@
+"""The points at which a crash leaves something different behind. Fault tests replace ``reached``."""
+
+COMMIT_STEPS = (
+    "attempt_begun",
+    "tiles_sealed",
+    "committed",
+    "wakes_published",
+    "ships_published",
+    "scenes_published",
+)
+COMPACTION_STEPS = ("attempt_withdrawn", "attempt_fenced", "pack_written", "array_packed")
+
+
+def reached(step: str) -> None:
+    """Do nothing, at a point where a test may stop the process."""

@@ -1,0 +1,226 @@
+"""Commit scenes to a catalogue: each whole or not at all, beside any number of other writers."""
+
+import json
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import partial
+from typing import Any, NamedTuple
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from wakeflow._version import __version__
+from wakeflow.catalogue import steps
+from wakeflow.catalogue.attempt import Attempt, notes_key, permit_key
+from wakeflow.catalogue.journal import Journal
+from wakeflow.catalogue.marker import create_catalogue, require_catalogue
+from wakeflow.catalogue.revision import Tables, of_scenes
+from wakeflow.catalogue.schema import DONE, FAILED, Rows, as_frame, to_arrow, to_geodataframe
+from wakeflow.catalogue.store import Store
+from wakeflow.catalogue.tile_format import METADATA
+from wakeflow.errors import InputError, redact
+
+ShipsChange = Callable[[pd.DataFrame], pd.DataFrame]
+
+_GROUND_STEPS = ("row_step_m", "col_step_m")
+
+
+class SceneState(NamedTuple):
+    status: str
+    source: str | None
+    settings_hash: str | None
+
+
+class CatalogueWriter:
+    """Picklable, and safe to share between threads. A store that fails raises ``OSError``."""
+
+    def __init__(
+        self,
+        url: str | os.PathLike[str],
+        storage_options: Mapping[str, Any] | None = None,
+        *,
+        create: bool = True,
+    ) -> None:
+        self.store = Store(url, storage_options)
+        (create_catalogue if create else require_catalogue)(self.store)
+        self.journal = Journal(self.store)
+
+    def finished(self) -> dict[str, SceneState]:
+        """The state of every scene, done or failed, after completing any commit that was cut short."""
+        self.journal.repair()
+        return {
+            scene_id: SceneState(entry.status, entry.source, entry.settings_hash)
+            for scene_id, (_, entry) in self.journal.entries().items()
+        }
+
+    def begin(
+        self, scene_id: str, ship_ids: Sequence[str], tile_px: int, estimate_shape: tuple[int, int]
+    ) -> Attempt:
+        """Make room for a scene's tiles. The two sizes are upper bounds."""
+        attempt = Attempt.begin(self.store, scene_id, list(ship_ids), tile_px, estimate_shape)
+        steps.reached("attempt_begun")
+        return attempt
+
+    def commit(
+        self, attempt: Attempt, scene: Mapping[str, Any], ships: Rows, wakes: Rows, replace: bool = False
+    ) -> bool:
+        """Make a scene known. After an error, the same call can be made again.
+
+        Returns False, and drops the attempt, if the scene is already done and ``replace`` is not set.
+        """
+        ships = as_frame(ships)
+        rows = _scene_tables(attempt, scene, ships, as_frame(wakes))
+        if self._is_committed(attempt):
+            self.journal.repair()
+            return True
+        attempt.seal(_ground_steps(ships))
+        steps.reached("tiles_sealed")
+        self._forget_failures(rows["scenes"]["source"][0].as_py(), attempt.scene_id)
+        before: dict[str, Any] = {}
+
+        def put_scene(tables: Tables) -> Tables | None:
+            before.update({"status": None, "tiles": None} | _scene_row(tables, attempt.scene_id))
+            if before["status"] == DONE and not replace:
+                return None
+            # Checked after the tables were read: compaction relies on that order.
+            attempt.require_permit()
+            return _with_rows(tables, [attempt.scene_id], rows)
+
+        if not self.journal.change(attempt.scene_id, put_scene):
+            self.discard(attempt)
+            return self._is_committed(attempt)
+        # What fails from here on is only litter, which compaction clears.
+        with suppress(OSError):
+            self._close(attempt)
+            if before["tiles"] and before["tiles"] != attempt.tiles:
+                self._retire(before["tiles"])
+        return True
+
+    def discard(self, attempt: Attempt) -> None:
+        """Remove an attempt that will not be committed. One that was committed is left alone."""
+        with suppress(OSError):
+            self._close(attempt)
+            if attempt.tiles and not self._is_committed(attempt):
+                self.store.remove_folder(attempt.tiles)
+
+    def record_failure(self, scene: Mapping[str, Any]) -> None:
+        """Note why a scene failed, unless it is done: a failed retry hides nothing."""
+        rows = {"scenes": _scene_table(scene, status=FAILED, error=redact(scene.get("error") or "unknown"))}
+        scene_id = rows["scenes"]["scene_id"][0].as_py()
+
+        def put_failure(tables: Tables) -> Tables | None:
+            done = _scene_row(tables, scene_id).get("status") == DONE
+            return None if done else _with_rows(tables, [scene_id], rows)
+
+        self.journal.change(scene_id, put_failure)
+
+    def update_ships(self, scene_ids: str | Iterable[str], change: ShipsChange) -> None:
+        """Alter the ships of one scene or many, each scene atomically.
+
+        ``change`` gets one scene's ships as a GeoDataFrame and returns the same ships. It is not called for
+        a scene without ships, and is called again if another writer gets in first.
+        """
+        entries = self.journal.entries()
+        by_part = defaultdict(list)
+        for scene_id in dict.fromkeys([scene_ids] if isinstance(scene_ids, str) else scene_ids):
+            if scene_id not in entries:
+                raise InputError(f"{self.store.name} has no scene {scene_id}")
+            by_part[entries[scene_id][0]].append(scene_id)
+        for members in by_part.values():
+            self.journal.change(members[0], partial(_with_changed_ships, scene_ids=members, change=change))
+
+    def _is_committed(self, attempt: Attempt) -> bool:
+        found = self.journal.entries().get(attempt.scene_id)
+        return bool(attempt.tiles and found and found[1].tiles == attempt.tiles)
+
+    def _forget_failures(self, source: str | None, scene_id: str) -> None:
+        """A file that could not be opened was recorded under its name, not under the id it has now."""
+        for other_id, (_, entry) in self.journal.entries().items():
+            if source and entry.source == source and entry.status == FAILED and other_id != scene_id:
+                self.journal.change(other_id, partial(_without_failure, scene_id=other_id))
+
+    def _close(self, attempt: Attempt) -> None:
+        if attempt.tiles:
+            self.store.remove(permit_key(attempt.name))
+            self.store.remove_folder(notes_key(attempt.name))
+
+    def _retire(self, tiles: str) -> None:
+        """Replaced tiles stay for those who have them open. The new file dates them for compaction."""
+        self.store.put(f"{tiles}/replaced", b"")
+        self.store.remove(f"{tiles}/{METADATA}")
+
+
+def _scene_tables(
+    attempt: Attempt, scene: Mapping[str, Any], ships: pd.DataFrame, wakes: pd.DataFrame
+) -> Tables:
+    tables = {
+        name: to_arrow(name, frame.assign(scene_id=attempt.scene_id))
+        for name, frame in {"ships": ships, "wakes": wakes}.items()
+    }
+    if sorted(tables["ships"]["ship_id"].to_pylist()) != sorted(attempt.ship_ids):
+        raise ValueError(f"the ships of {attempt.scene_id} are not those that its attempt began with")
+    tables["scenes"] = _scene_table(
+        scene,
+        scene_id=attempt.scene_id,
+        status=DONE,
+        ship_count=len(ships),
+        wake_count=pc.sum(tables["ships"]["wake_found"]).as_py() or 0,
+        tiles=attempt.tiles,
+    )
+    return tables
+
+
+def _scene_table(scene: Mapping[str, Any], **known: Any) -> pa.Table:
+    row = {"version": __version__, "processed_time": datetime.now(UTC), **scene, **known}
+    for name in ("settings", "timings"):
+        if isinstance(row.get(name), Mapping):
+            row[name] = json.dumps(row[name], sort_keys=True, default=str)
+    if isinstance(row.get("polarisations"), list | tuple):
+        row["polarisations"] = ",".join(row["polarisations"])
+    row.update({name: redact(row[name]) for name in ("source", "error", "settings") if row.get(name)})
+    return to_arrow("scenes", [row])
+
+
+def _ground_steps(ships: pd.DataFrame) -> dict[str, dict[str, list[float]]]:
+    """What places each tile on the map once the scene is gone."""
+    if not set(_GROUND_STEPS) <= set(ships.columns):
+        return {}
+    return {
+        ship["ship_id"]: {name: [float(metres) for metres in ship[name]] for name in _GROUND_STEPS}
+        for ship in ships[["ship_id", *_GROUND_STEPS]].dropna().to_dict("records")
+    }
+
+
+def _scene_row(tables: Tables, scene_id: str) -> dict[str, Any]:
+    scenes = tables["scenes"].select(["scene_id", "status", "tiles"])
+    return next(iter(scenes.filter(of_scenes(scenes, [scene_id])).to_pylist()), {})
+
+
+def _with_rows(tables: Tables, scene_ids: Sequence[str], rows: Tables) -> Tables:
+    """The tables with these scenes' rows replaced, in those tables that ``rows`` has."""
+    return tables | {
+        name: pa.concat_tables([tables[name].filter(pc.invert(of_scenes(tables[name], scene_ids))), new])
+        for name, new in rows.items()
+    }
+
+
+def _without_failure(tables: Tables, scene_id: str) -> Tables | None:
+    if _scene_row(tables, scene_id).get("status") != FAILED:
+        return None
+    return _with_rows(tables, [scene_id], {"scenes": tables["scenes"].slice(0, 0)})
+
+
+def _with_changed_ships(tables: Tables, scene_ids: Sequence[str], change: ShipsChange) -> Tables | None:
+    old = tables["ships"].filter(of_scenes(tables["ships"], scene_ids))
+    if not len(old):
+        return None
+    scenes = to_geodataframe(old).groupby("scene_id", sort=False)
+    new = to_arrow("ships", pd.concat([change(ships.reset_index(drop=True)) for _, ships in scenes]))
+    identity = ["scene_id", "ship_id"]
+    if not new.select(identity).equals(old.select(identity)):
+        raise ValueError("a change must return the same ships in the same order")
+    return None if new.equals(old) else _with_rows(tables, scene_ids, {"ships": new})
