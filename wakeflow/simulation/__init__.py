@@ -1,1 +1,19 @@
-"""Seeded SAR tiles and scenes with known truth."""
+"""Seeded SAR images of ships and wakes, with their truth. Shares no geometry with the estimators."""
+
+from wakeflow.simulation.description import Sea, Ship, WakeLook
+from wakeflow.simulation.painter import Painter
+from wakeflow.simulation.scene import simulate_scene
+from wakeflow.simulation.sensors import SENSORS, Sensor
+from wakeflow.simulation.tile import SimulatedTile, simulate_tile
+
+__all__ = [
+    "SENSORS",
+    "Painter",
+    "Sea",
+    "Sensor",
+    "Ship",
+    "SimulatedTile",
+    "WakeLook",
+    "simulate_scene",
+    "simulate_tile",
+]

@@ -1,0 +1,73 @@
+"""Paint ships and wakes on a raster of any orientation, as a geocoded or mirrored product holds them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from wakeflow.errors import InputError
+from wakeflow.simulation.canvas import Canvas
+from wakeflow.simulation.description import Sea, Ship
+from wakeflow.simulation.radar_grid import Box, Target, direction_of, unit_step
+from wakeflow.simulation.sensors import Sensor, find_sensor
+from wakeflow.simulation.truth import truth_row, truth_table
+
+
+class Painter:
+    """Pixels for a raster whose metadata is the caller's business.
+
+    Ships are given at their true pixel positions, with headings clockwise from image up. ``azimuth_deg`` and
+    ``look_deg`` are the image directions of the flight and away from the radar. The pixels are painted on
+    the radar's own grid and then resampled, like a geocoded product.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        ships: Sequence[Ship],
+        *,
+        sensor: str | Sensor = "sentinel-1",
+        sea: Sea = Sea(),
+        azimuth_deg: float = 180.0,
+        look_deg: float = 90.0,
+        seed: int = 0,
+    ) -> None:
+        self.shape = shape
+        self.sensor = find_sensor(sensor)
+        axes = np.array([unit_step(azimuth_deg), unit_step(look_deg)]).round(12)
+        if abs(axes[0] @ axes[1]) > 0.05:
+            raise InputError(f"the look ({look_deg}°) must be at right angles to the flight ({azimuth_deg}°)")
+        spacing = np.array(self.sensor.spacing_m)
+        self._to_radar = axes * spacing / spacing[:, None]
+        corners = self._to_radar @ np.array([(r, c) for r in (0, shape[0] - 1) for c in (0, shape[1] - 1)]).T
+        self._origin = corners.min(axis=1)
+        height, width = np.ceil(corners.max(axis=1) - self._origin).astype(int) + 1
+        targets, rows = [], []
+        for ship in ships:
+            row, col = self._to_radar @ (ship.row, ship.col) - self._origin
+            heading_deg = direction_of(*axes @ unit_step(ship.heading_deg))
+            target = Target.on_flat_sea(replace(ship, row=row, col=col, heading_deg=heading_deg), self.sensor)
+            targets.append(target)
+            imaged = np.linalg.solve(self._to_radar, self._origin + target.imaged)
+            down, right = np.array(unit_step(ship.heading_deg + 180)) / spacing
+            offset_m = (target.imaged[0] - row) * spacing[0]
+            rows.append(truth_row(ship, (imaged[0], imaged[1]), direction_of(down, right), offset_m))
+        self.truth: pd.DataFrame = truth_table(rows)
+        self._canvas = Canvas((int(height), int(width)), self.sensor, sea, targets, seed)
+
+    def paint(
+        self, rows: slice = slice(None), cols: slice = slice(None), cross_pol: bool = False
+    ) -> np.ndarray:
+        """Float32 sigma0 with thermal noise in it, for the whole raster or one block of it."""
+        top, bottom, _ = rows.indices(self.shape[0])
+        left, right, _ = cols.indices(self.shape[1])
+        corners = np.array([(r, c) for r in (top, bottom - 1) for c in (left, right - 1)])
+        on_grid = corners @ self._to_radar.T - self._origin
+        box = Box.around(on_grid[:, 0], on_grid[:, 1], 1).overlap(self._canvas.box)
+        assert box is not None
+        power = self._canvas.observe(box, self._canvas.sea_sigma0(box), cross_pol)
+        start = on_grid[0] - (box.top, box.left)
+        shape = (bottom - top, right - left)
+        return ndimage.affine_transform(power, self._to_radar, start, shape, order=1, mode="nearest")

@@ -1,0 +1,98 @@
+"""The grid that all pixels are painted on: rows follow the flight, and columns run away from the radar."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from wakeflow.simulation.description import Ship
+from wakeflow.simulation.sensors import Sensor
+
+
+@dataclass(frozen=True)
+class Box:
+    """Rows ``top`` to ``bottom`` and columns ``left`` to ``right``, the ends left out."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+    @classmethod
+    def around(cls, rows: np.ndarray, cols: np.ndarray, margin_px: float) -> "Box":
+        top, left = (math.floor(np.min(values) - margin_px) for values in (rows, cols))
+        bottom, right = (math.ceil(np.max(values) + margin_px) + 1 for values in (rows, cols))
+        return cls(top, bottom, left, right)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.bottom - self.top, self.right - self.left
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.arange(self.top, self.bottom, dtype=np.float32)[:, None]
+
+    @property
+    def cols(self) -> np.ndarray:
+        return np.arange(self.left, self.right, dtype=np.float32)[None, :]
+
+    def grown(self, rows: int, cols: int) -> "Box":
+        return Box(self.top - rows, self.bottom + rows, self.left - cols, self.right + cols)
+
+    def overlap(self, other: "Box") -> "Box | None":
+        top, bottom = max(self.top, other.top), min(self.bottom, other.bottom)
+        left, right = max(self.left, other.left), min(self.right, other.right)
+        return Box(top, bottom, left, right) if top < bottom and left < right else None
+
+    def within(self, outer: "Box") -> tuple[slice, slice]:
+        """The index of this box in an array that covers ``outer``."""
+        rows = slice(self.top - outer.top, self.bottom - outer.top)
+        return rows, slice(self.left - outer.left, self.right - outer.left)
+
+
+def cut_periodic(pattern: np.ndarray, box: Box) -> np.ndarray:
+    """A box of the plane that ``pattern`` tiles, as a new array."""
+    rows = pattern.take(np.arange(box.top, box.bottom), axis=0, mode="wrap")
+    first = box.left % pattern.shape[1]
+    if first + box.shape[1] <= pattern.shape[1]:
+        return rows[:, first : first + box.shape[1]]
+    return rows.take(np.arange(box.left, box.right) % pattern.shape[1], axis=1)
+
+
+def unit_step(direction_deg: float) -> tuple[float, float]:
+    """The (down, right) components of a direction that is clockwise from up."""
+    angle = math.radians(direction_deg)
+    return -math.cos(angle), math.sin(angle)
+
+
+def direction_of(down: float, right: float) -> float:
+    return math.degrees(math.atan2(right, -down)) % 360
+
+
+def azimuth_offset_m(heading_deg: float, speed_ms: float, sensor: Sensor) -> float:
+    """How far along the flight a moving ship is imaged from its true position, to first order."""
+    receding_ms = speed_ms * unit_step(heading_deg)[1] * math.sin(math.radians(sensor.incidence_deg))
+    return -sensor.range_over_velocity_s * receding_ms
+
+
+@dataclass(frozen=True)
+class Target:
+    """A ship on the radar grid, with its heading from the grid's up, and where the radar puts it."""
+
+    ship: Ship
+    imaged: tuple[float, float]
+    ghost_spacing_px: float
+
+    @classmethod
+    def on_flat_sea(cls, ship: Ship, sensor: Sensor) -> "Target":
+        offset_px = azimuth_offset_m(ship.heading_deg, ship.speed_ms, sensor) / sensor.spacing_m[0]
+        return cls(ship, (ship.row + offset_px, ship.col), sensor.ghost_spacing_m / sensor.spacing_m[0])
+
+
+def track_coordinates(ship: Ship, sensor: Sensor, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    """Metres astern of the ship and to starboard of its heading line, for every pixel of a box."""
+    down_m = (box.rows - ship.row) * sensor.spacing_m[0]
+    right_m = (box.cols - ship.col) * sensor.spacing_m[1]
+    ahead = unit_step(ship.heading_deg)
+    starboard = unit_step(ship.heading_deg + 90)
+    return -(down_m * ahead[0] + right_m * ahead[1]), down_m * starboard[0] + right_m * starboard[1]

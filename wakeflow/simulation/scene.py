@@ -1,0 +1,96 @@
+"""Whole georeferenced scenes with their truth."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import pandas as pd
+
+from wakeflow.errors import InputError
+from wakeflow.simulation.acquisition import FULL_WIDTH_PX, on_model_orbit, on_real_orbit
+from wakeflow.simulation.description import Sea, Ship
+from wakeflow.simulation.fleet import random_fleet
+from wakeflow.simulation.geotiff import write_geotiff
+from wakeflow.simulation.safe import write_safe
+from wakeflow.simulation.safe_xml import PRODUCER
+from wakeflow.simulation.sensors import Sensor, find_sensor
+
+SCENE_LIMITS_PX = (64, 27_000)
+_FIRST_START = datetime(2024, 6, 1, 6)
+
+
+def simulate_scene(
+    path: str | os.PathLike[str],
+    *,
+    shape: tuple[int, int] = (1024, 1024),
+    ships: int | Sequence[Ship] = 4,
+    seed: int = 0,
+    sensor: str | Sensor = "sentinel-1",
+    sea: Sea = Sea(),
+    wake_fraction: float = 1.0,
+    centre: tuple[float, float] = (-30.0, 45.0),
+    ascending: bool = True,
+    start: datetime | None = None,
+    swath_position: float = 0.5,
+    annotation: str | os.PathLike[str] | None = None,
+    cog: bool = False,
+) -> pd.DataFrame:
+    """Write a scene and return one row of truth for each ship.
+
+    Sentinel-1 becomes a SAFE folder with VV and VH, and any other sensor a north-up GeoTIFF. An earlier
+    simulation at ``path`` is replaced; anything else there is refused.
+
+    ``ships`` is a number, of which ``wake_fraction`` move and the rest lie still, or a list with headings from
+    true north. ``centre`` is (lon, lat), by default in the open Atlantic. ``start`` defaults to a minute
+    that depends on the seed, so that each seed is another acquisition.
+
+    For Sentinel-1 only: ``swath_position`` places a narrow image between near (0) and far (1) range; ``cog``
+    tiles and compresses the TIFFs; ``annotation`` names a real product's annotation file, whose orbit and
+    timing then replace ``centre``, ``ascending`` and ``start``.
+    """
+    path, sensor = Path(path), find_sensor(sensor)
+    if not all(SCENE_LIMITS_PX[0] <= size <= SCENE_LIMITS_PX[1] for size in shape):
+        raise InputError(
+            f"a scene has {SCENE_LIMITS_PX[0]} to {SCENE_LIMITS_PX[1]:,} pixels a side, not {shape}"
+        )
+    if not 0 <= swath_position <= 1:
+        raise InputError(f"the swath position is from 0 to 1, not {swath_position}")
+    if sensor.name != "sentinel-1" and (annotation or cog):
+        raise InputError(f"a real orbit and the COG layout are for sentinel-1, not {sensor.name}")
+    if path.exists() and not _is_simulated(path):
+        raise InputError(f"{path} exists and is not a simulated scene; choose another path")
+    fleet = ships if isinstance(ships, Sequence) else random_fleet(ships, shape, sensor, wake_fraction, seed)
+    start = start or _FIRST_START + timedelta(minutes=seed % 10**7)
+    if start.tzinfo:
+        start = start.astimezone(UTC).replace(tzinfo=None)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # Written aside and then moved, so that a watched folder never shows half a scene.
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".simulating-") as scratch:
+        draft = Path(scratch) / "draft"
+        if sensor.name == "sentinel-1":
+            first_col = round(swath_position * max(FULL_WIDTH_PX - shape[1], 0))
+            if annotation:
+                acquisition = on_real_orbit(shape, first_col, Path(annotation))
+            else:
+                acquisition = on_model_orbit(shape, first_col, start, centre, ascending)
+            truth = write_safe(draft, acquisition, sensor, sea, fleet, seed, cog)
+        else:
+            truth = write_geotiff(draft, shape, sensor, sea, fleet, seed, start, centre, ascending)
+        if path.exists():
+            shutil.move(path, Path(scratch) / "replaced")
+        draft.rename(path)
+    return truth
+
+
+def _is_simulated(path: Path) -> bool:
+    marked = path / "manifest.safe" if path.is_dir() else path
+    if not marked.is_file():
+        return False
+    # A GeoTIFF's tags stand at its start, or at its end if they were added later.
+    with marked.open("rb") as file:
+        head = file.read(2**20)
+        file.seek(max(marked.stat().st_size - 2**20, 0))
+        return PRODUCER.encode() in head + file.read()
