@@ -1,0 +1,95 @@
+"""Byte ranges from disk and from object stores."""
+
+import io
+from collections.abc import Callable
+
+import fsspec
+import numpy as np
+
+_PAGE_BYTES = 1 << 15
+
+
+def join_ranges(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Join each range that begins where the one before it ends."""
+    if len(starts) == 0:
+        return starts, stops
+    apart = starts[1:] != stops[:-1]
+    return starts[np.r_[True, apart]], stops[np.r_[apart, True]]
+
+
+def read_local_ranges(path: str, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Read straight into the result, with no buffer between."""
+    out = np.empty(int(lengths.sum()), np.uint8)
+    view, done = out.data, 0
+    starts, stops = join_ranges(starts, starts + lengths)
+    with io.FileIO(path) as file:
+        for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
+            file.seek(start)
+            end = done + stop - start
+            while done < end:
+                count = file.readinto(view[done:end])
+                if not count:
+                    raise EOFError
+                done += count
+    return out
+
+
+def fetch_ranges(
+    fs: fsspec.AbstractFileSystem, path: str, starts: np.ndarray, lengths: np.ndarray
+) -> np.ndarray:
+    """Fetch side by side, one request for each run of adjoining ranges."""
+    starts, stops = join_ranges(starts, starts + lengths)
+    parts = fs.cat_ranges([path] * len(starts), starts.tolist(), stops.tolist(), on_error="return")
+    for part, length in zip(parts, stops - starts, strict=True):
+        if isinstance(part, BaseException):
+            raise part
+        if len(part) != length:
+            raise EOFError
+    return np.frombuffer(bytearray().join(parts), np.uint8)
+
+
+class PagedFile(io.RawIOBase):
+    """A seekable file over ranged reads, for parsers that hop about a header."""
+
+    def __init__(self, read_range: Callable[[int, int], bytes], size: int) -> None:
+        self._read_range = read_range
+        self._size = size
+        self._position = 0
+        self._pages: dict[int, bytes] = {}
+        self.failure: OSError | None = None
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        position = offset + (0, self._position, self._size)[whence]
+        if position < 0:
+            raise OSError("seek before the start of the file")
+        self._position = position
+        return position
+
+    def readinto(self, buffer: object) -> int:
+        view = memoryview(buffer).cast("B")  # type: ignore[arg-type]
+        count = min(len(view), self._size - self._position)
+        if count <= 0:
+            return 0
+        first, skip = divmod(self._position, _PAGE_BYTES)
+        pages = range(first, (self._position + count - 1) // _PAGE_BYTES + 1)
+        if missing := [page for page in pages if page not in self._pages]:
+            self._load(missing[0], missing[-1] + 1)
+        view[:count] = b"".join(self._pages[page] for page in pages)[skip : skip + count]
+        self._position += count
+        return count
+
+    def _load(self, first: int, stop: int) -> None:
+        start = first * _PAGE_BYTES
+        try:
+            data = self._read_range(start, min(stop * _PAGE_BYTES, self._size) - start)
+        except OSError as error:
+            self.failure = error
+            raise
+        for page in range(stop - first):
+            self._pages[first + page] = data[page * _PAGE_BYTES : (page + 1) * _PAGE_BYTES]

@@ -1,0 +1,1 @@
+"""Stored pixels, read by window. One module per container."""

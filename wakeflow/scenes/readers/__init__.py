@@ -1,0 +1,1 @@
+"""One module per product format. Each turns metadata into a Product and reads no pixels."""

@@ -1,0 +1,57 @@
+"""Values from XML and text metadata. Whatever is missing or malformed is reported with its file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from wakeflow.errors import InputError, WakeflowError
+
+
+@contextmanager
+def interpreting(where: object) -> Iterator[None]:
+    """Turn the failures of reading one metadata file into an InputError that names it."""
+    try:
+        yield
+    except WakeflowError:
+        raise
+    except KeyError as error:
+        raise InputError(f"{where}: the metadata lacks {error.args[0]}") from error
+    except (ValueError, IndexError, TypeError, ArithmeticError, ElementTree.ParseError) as error:
+        raise InputError(f"{where}: the metadata is damaged or truncated ({error})") from error
+
+
+def parse_xml(data: bytes, skip: tuple[str, ...] = ()) -> Element:
+    """Parse a document without the elements in ``skip``, which are cut out first because that is quicker."""
+    if b"<!ENTITY" in data:
+        raise ValueError("XML entities are not allowed")
+    for name in skip:
+        start, end = data.find(f"<{name}>".encode()), data.rfind(f"</{name}>".encode())
+        if 0 <= start < end:
+            data = data[:start] + data[end + len(name) + 3 :]
+    return ElementTree.fromstring(data)
+
+
+def text(element: Element, path: str) -> str:
+    found = (element.findtext(path) or "").strip()
+    if not found:
+        raise KeyError(path.removeprefix(".//"))
+    return found
+
+
+def number(element: Element, path: str) -> float:
+    return float(text(element, path))
+
+
+def numbers(element: Element, path: str) -> np.ndarray:
+    """A list that is separated by spaces."""
+    return np.array(text(element, path).split(), float)
+
+
+def utc(time: str | datetime) -> datetime:
+    """An ISO time, which is UTC unless it names a zone."""
+    parsed = datetime.fromisoformat(time.strip()) if isinstance(time, str) else time
+    return parsed.replace(tzinfo=UTC) if parsed.tzinfo is None else parsed.astimezone(UTC)

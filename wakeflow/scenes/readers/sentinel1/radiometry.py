@@ -1,0 +1,123 @@
+"""Calibration, thermal noise and border noise."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from wakeflow.scenes.calibration import NoiseBlock, TableCalibration
+from wakeflow.scenes.rasters.raster import Raster
+from wakeflow.scenes.readers.metadata import interpreting, number, numbers, parse_xml
+from wakeflow.scenes.readers.sentinel1.annotation import swath_window
+from wakeflow.scenes.storage import Location
+from wakeflow.scenes.table import Table
+from wakeflow.scenes.window import Window
+
+BORDER_PX = 500
+_BORDER_DN = 30
+
+
+@dataclass(frozen=True)
+class SafeCalibration:
+    """Names the tables, which are parsed on first use in each process, so that a product pickles small."""
+
+    gain_file: Location
+    noise_file: Location | None
+    no_data: float = 0.0
+
+    def power(self, raw: np.ndarray, window: Window, denoise: bool) -> np.ndarray:
+        tables = TableCalibration(read_gain(self.gain_file), no_data=self.no_data)
+        if denoise and self.noise_file is not None:
+            noise, blocks = read_noise(self.noise_file)
+            tables = replace(tables, noise=noise, noise_blocks=blocks)
+        return tables.power(raw, window, denoise)
+
+
+@lru_cache(maxsize=32)
+def read_gain(location: Location) -> Table:
+    with interpreting(location):
+        vectors = parse_xml(location.read_bytes()).findall("calibrationVectorList/calibrationVector")
+        gain = _table(vectors, "sigmaNought")
+        if gain is None or not (gain.values > 0).all():
+            raise KeyError("usable sigmaNought vectors")
+        return gain
+
+
+@lru_cache(maxsize=32)
+def read_noise(location: Location) -> tuple[Table | None, tuple[NoiseBlock, ...]]:
+    """The range table (None if it is empty or all zeros) and the azimuth blocks, in either layout."""
+    with interpreting(location):
+        root = parse_xml(location.read_bytes())
+        noise = _table(root.findall("noiseRangeVectorList/noiseRangeVector"), "noiseRangeLut") or _table(
+            root.findall("noiseVectorList/noiseVector"), "noiseLut"
+        )
+        blocks = tuple(
+            NoiseBlock(swath_window(vector), *_vector(vector, "line", "noiseAzimuthLut"))
+            for vector in root.iterfind("noiseAzimuthVectorList/noiseAzimuthVector")
+            if (vector.findtext("noiseAzimuthLut") or "").strip()
+        )
+        return noise if noise is not None and noise.values.any() else None, blocks
+
+
+def _table(vectors: list[Element], name: str) -> Table | None:
+    filled = [vector for vector in vectors if (vector.findtext(name) or "").strip()]
+    if not filled:
+        return None
+    return Table.from_vectors(
+        [(number(vector, "line"), *_vector(vector, "pixel", name)) for vector in filled]
+    )
+
+
+def _vector(element: Element, axis: str, name: str) -> tuple[np.ndarray, np.ndarray]:
+    positions, values = numbers(element, axis), numbers(element, name)
+    if len(positions) != len(values):
+        raise ValueError(f"{name} has {len(values)} values at {len(positions)} positions")
+    return positions, np.nan_to_num(values)
+
+
+@dataclass(frozen=True)
+class BorderMasked:
+    """A raster from before IPF 2.90, with the faint fringe along its edges set to no data.
+
+    The fringe is where co-pol is under DN 30 or no more than its thermal noise.
+    """
+
+    raster: Raster
+    co_pol: Raster
+    noise_file: Location | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.raster.shape
+
+    @property
+    def block_shape(self) -> tuple[int, int]:
+        return self.raster.block_shape
+
+    def read(self, window: Window) -> np.ndarray:
+        raw = self.raster.read(window)
+        for part in self._borders(window):
+            rows, cols = np.ogrid[part.slices]
+            within = np.s_[
+                part.row0 - window.row0 : part.row1 - window.row0,
+                part.col0 - window.col0 : part.col1 - window.col0,
+            ]
+            dn = raw[within] if self.raster is self.co_pol else self.co_pol.read(part)
+            fringe = dn < _BORDER_DN
+            if self.noise_file is not None and (noise := read_noise(self.noise_file)[0]) is not None:
+                fringe |= np.square(dn, dtype=np.float32) <= noise(rows, cols)
+            raw[within][fringe] = 0
+        return raw
+
+    def _borders(self, window: Window) -> list[Window]:
+        """The parts of a window that lie near an edge."""
+        height, width = self.shape
+        bottom, right = max(height - BORDER_PX, BORDER_PX), max(width - BORDER_PX, BORDER_PX)
+        edges = [(0, BORDER_PX, 0, width), (bottom, height, 0, width)]
+        edges += [(BORDER_PX, bottom, 0, BORDER_PX), (BORDER_PX, bottom, right, width)]
+        parts = [
+            Window(max(r0, window.row0), min(r1, window.row1), max(c0, window.col0), min(c1, window.col1))
+            for r0, r1, c0, c1 in edges
+        ]
+        return [part for part in parts if 0 not in part.shape]

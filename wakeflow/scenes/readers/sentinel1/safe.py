@@ -1,0 +1,120 @@
+"""Join a SAFE's manifest, annotation, tables and rasters into a Product."""
+
+from dataclasses import replace
+
+from wakeflow.errors import InputError
+from wakeflow.scenes.naming import safe_name, scene_id_from_name
+from wakeflow.scenes.product import Band, Product
+from wakeflow.scenes.rasters.tiff import TiffRaster, read_header
+from wakeflow.scenes.readers.sentinel1.annotation import Annotation, read_annotation
+from wakeflow.scenes.readers.sentinel1.manifest import MANIFEST, Channel, Manifest, read_manifest
+from wakeflow.scenes.readers.sentinel1.radiometry import BORDER_PX, BorderMasked, SafeCalibration
+from wakeflow.scenes.scene_settings import SceneSettings
+from wakeflow.scenes.storage import Location
+
+_FIRST_IPF_WITH_CLEAN_BORDERS = 2.90
+_LAST_IPF_WITH_UNSCALED_NOISE = 2.50
+
+# By (mode, resolution class): nominal pixel spacing, resolution and equivalent number of looks.
+_CLASSES = {
+    ("SM", "F"): (3.5, 9.0, 3.7),
+    ("SM", "H"): (10.0, 23.0, 29.7),
+    ("SM", "M"): (40.0, 84.0, 398.4),
+    ("IW", "H"): (10.0, 22.0, 4.4),
+    ("IW", "M"): (40.0, 88.0, 81.8),
+    ("EW", "H"): (25.0, 50.0, 2.7),
+    ("EW", "M"): (40.0, 93.0, 10.7),
+}
+
+
+def recognises(location: Location, names: list[str]) -> bool:
+    return location.name.lower() == MANIFEST or MANIFEST in names or {"measurement", "annotation"} <= {*names}
+
+
+def open_product(location: Location, settings: SceneSettings) -> Product:
+    folder = location.parent if location.name.lower() == MANIFEST else location
+    manifest = read_manifest(folder)
+    channels = manifest.channels()
+    if not channels:
+        expected = next(iter(manifest.raster_names.values()), "*.tiff")
+        raise InputError(f"{folder}: the product has no raster; measurement/{expected} is missing")
+    annotation = read_annotation(next(iter(channels.values())).annotation)
+    bands, notes = _bands(channels, manifest, annotation)
+    resolution_class = _resolution_class(annotation)
+    _, resolution_m, looks = _CLASSES[resolution_class]
+    return Product(
+        scene_id=scene_id_from_name(folder.name) or _scene_id(annotation, manifest, resolution_class[1]),
+        name=folder.stem if folder.suffix in (".safe", ".zip") else folder.name,
+        source=str(folder),
+        bands=bands,
+        scale="amplitude",
+        calibrated=True,
+        sensor="Sentinel-1",
+        platform=annotation.mission,
+        mode=annotation.mode,
+        start_time=annotation.start_time,
+        stop_time=annotation.stop_time,
+        resolution_m=resolution_m,
+        looks=looks,
+        geolocation=annotation.geolocation,
+        viewing=annotation.viewing,
+        notes=notes,
+    )
+
+
+def _bands(
+    channels: dict[str, Channel], manifest: Manifest, annotation: Annotation
+) -> tuple[dict[str, Band], dict[str, str]]:
+    version = manifest.ipf_version or float("inf")
+    notes = {}
+    if absent := [name for name in manifest.raster_names if name not in channels]:
+        notes["absent_polarisations"] = " ".join(absent)
+    if annotation.is_denoised:
+        notes["thermal_noise"] = "already removed by the processor"
+    elif version <= _LAST_IPF_WITH_UNSCALED_NOISE:
+        notes["thermal_noise"] = f"noise unavailable: the tables of IPF {version:.2f} are not calibrated"
+    elif not all(channel.noise.is_file() for channel in channels.values()):
+        notes["thermal_noise"] = "noise unavailable: the product has no noise file"
+    noise_files = {name: None if "thermal_noise" in notes else each.noise for name, each in channels.items()}
+    bands = {name: _band(each, noise_files[name], annotation.shape) for name, each in channels.items()}
+    first = next(iter(bands))
+    if version < _FIRST_IPF_WITH_CLEAN_BORDERS and first in ("VV", "HH"):
+        notes["border_noise"] = f"masked within {BORDER_PX} pixels of the edges"
+        co_pol = bands[first].raster
+        bands = {
+            name: replace(band, raster=BorderMasked(band.raster, co_pol, noise_files[first]))
+            for name, band in bands.items()
+        }
+    return bands, notes
+
+
+def _band(channel: Channel, noise_file: Location | None, shape: tuple[int, int]) -> Band:
+    raster = TiffRaster.open(channel.raster)
+    if raster.shape != shape:
+        raise InputError(
+            f"{channel.raster}: the raster has {raster.shape[0]} x {raster.shape[1]} pixels, "
+            f"but its annotation describes {shape[0]} x {shape[1]}"
+        )
+    if not channel.calibration.is_file():
+        raise InputError(f"{channel.calibration}: no such file; the product cannot be calibrated")
+    no_data = read_header(channel.raster).no_data or 0.0
+    return Band(raster, SafeCalibration(channel.calibration, noise_file, no_data))
+
+
+def _resolution_class(annotation: Annotation) -> tuple[str, str]:
+    mode = annotation.mode if annotation.mode in ("IW", "EW") else "SM"
+    return min(
+        (key for key in _CLASSES if key[0] == mode),
+        key=lambda key: abs(_CLASSES[key][0] - annotation.spacing_m),
+    )
+
+
+def _scene_id(annotation: Annotation, manifest: Manifest, resolution_letter: str) -> str:
+    """ESA's name for a product whose folder was renamed."""
+    first = next(iter(manifest.raster_names), "VV")
+    polarisation = ("D" if len(manifest.raster_names) > 1 else "S") + first[0]
+    return safe_name(
+        f"{annotation.mission}_{annotation.swath}_GRD{resolution_letter}_1S{polarisation}"
+        f"_{annotation.start_time:%Y%m%dT%H%M%S}_{annotation.stop_time:%Y%m%dT%H%M%S}"
+        f"_{annotation.orbit:06d}_{annotation.data_take:06X}"
+    )

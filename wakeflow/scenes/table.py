@@ -1,0 +1,54 @@
+"""Values on a coarse grid of pixel positions."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def bracket(nodes: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cell that holds each position, and how far across it; beyond 0 to 1 outside the nodes."""
+    cell = np.clip(np.searchsorted(nodes, positions, side="right") - 1, 0, len(nodes) - 2)
+    return cell, (positions - nodes[cell]) / (nodes[cell + 1] - nodes[cell])
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Bilinear between nodes and linear beyond them. Both axes rise and have two nodes or more."""
+
+    rows: np.ndarray
+    cols: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def sampled(
+        cls, function: Callable[[np.ndarray, np.ndarray], ArrayLike], shape: tuple[int, int], nodes: int = 17
+    ) -> "Table":
+        """Tabulate a function of (rows, cols) over a raster."""
+        rows, cols = (np.linspace(0, max(size - 1, 1), nodes) for size in shape)
+        values = np.asarray(function(*np.meshgrid(rows, cols, indexing="ij")))
+        return cls(rows, cols, np.array(np.broadcast_to(values, (nodes, nodes))))
+
+    @classmethod
+    def from_vectors(cls, vectors: Sequence[tuple[float, np.ndarray, np.ndarray]]) -> "Table":
+        """Join (row, cols, values) vectors, each of which may have its own columns."""
+        by_row = {row: (cols, values) for row, cols, values in vectors}
+        rows = sorted(by_row)
+        all_cols = np.unique(np.concatenate([cols for cols, _ in by_row.values()]))
+        if len(all_cols) == 1:
+            all_cols = all_cols[0] + np.arange(2.0)
+        grid = [np.interp(all_cols, *by_row[row]) for row in rows]
+        if len(rows) == 1:
+            rows, grid = [rows[0], rows[0] + 1], grid * 2
+        return cls(np.array(rows, float), all_cols, np.array(grid))
+
+    def __call__(self, rows: ArrayLike, cols: ArrayLike) -> np.ndarray:
+        i, down = bracket(self.rows, np.asarray(rows, float))
+        j, across = bracket(self.cols, np.asarray(cols, float))
+        upper = self.values[i, j] * (1 - across) + self.values[i, j + 1] * across
+        lower = self.values[i + 1, j] * (1 - across) + self.values[i + 1, j + 1] * across
+        return upper * (1 - down) + lower * down
+
+    def with_values(self, values: np.ndarray) -> "Table":
+        return Table(self.rows, self.cols, values)

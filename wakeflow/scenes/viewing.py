@@ -1,0 +1,66 @@
+"""How the radar saw each pixel: when, from which side, how steeply and from how far."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from wakeflow.physics.geometry import LocalGeometry
+from wakeflow.scenes.table import Table
+from wakeflow.scenes.window import Window
+
+LookSide = Literal["right", "left"]
+
+
+@dataclass(frozen=True, eq=False)
+class Viewing:
+    """Whatever a product tells of the radar's geometry. Each table is over (row, col)."""
+
+    look_side: LookSide = "right"
+    along_track: Table | None = None
+    """Anything that rises in the flight direction and is constant along range."""
+    heading_deg: float | None = None
+    """The flight direction on the ground, used where there is no ``along_track``."""
+    seconds: Table | None = None
+    """Since the product's start time."""
+    incidence_deg: Table | None = None
+    range_over_velocity_s: Table | None = None
+    ghost_speeds_ms: tuple[tuple[Window, float], ...] = ()
+    """Wavelength x PRF / 2 in each sub-swath. Times R/V, that is the distance to the first ambiguity."""
+
+    def local_geometry(self, row: float, col: float, steps_m: np.ndarray) -> LocalGeometry:
+        """``steps_m`` is metres (east, north) by (row, col) at this pixel."""
+        azimuth = self._azimuth_bearing_deg(row, col, steps_m)
+        look = None if azimuth is None else (azimuth + (90 if self.look_side == "right" else -90)) % 360
+        ratio = _value(self.range_over_velocity_s, row, col)
+        return LocalGeometry(
+            row_step_m=(float(steps_m[0, 0]), float(steps_m[1, 0])),
+            col_step_m=(float(steps_m[0, 1]), float(steps_m[1, 1])),
+            azimuth_bearing_deg=azimuth,
+            look_bearing_deg=look,
+            incidence_deg=_value(self.incidence_deg, row, col),
+            range_over_velocity_s=ratio,
+            ghost_spacing_m=ratio * self._ghost_speed_ms(row, col)
+            if ratio and self.ghost_speeds_ms
+            else None,
+        )
+
+    def _azimuth_bearing_deg(self, row: float, col: float, steps_m: np.ndarray) -> float | None:
+        if self.along_track is None:
+            return None if self.heading_deg is None else self.heading_deg % 360
+        # The gradient is square to the range lines. Image columns are not: they drift with terrain height.
+        near = self.along_track(row + np.array([1, -1, 0, 0]), col + np.array([0, 0, 1, -1]))
+        east, north = np.linalg.solve(steps_m.T, near[::2] - near[1::2])
+        return math.degrees(math.atan2(east, north)) % 360
+
+    def _ghost_speed_ms(self, row: float, col: float) -> float:
+        def distance_px(swath: tuple[Window, float]) -> float:
+            box = swath[0]
+            return max(box.row0 - row, row - box.row1 + 1, box.col0 - col, col - box.col1 + 1)
+
+        return min(self.ghost_speeds_ms, key=distance_px)[1]
+
+
+def _value(table: Table | None, row: float, col: float) -> float | None:
+    return None if table is None else float(table(row, col))
