@@ -39,6 +39,9 @@ def local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
     config = {
         "distributed.nanny.pre-spawn-environ": {**THREAD_LIMITS, **_ALLOCATOR},
         "distributed.worker.multiprocessing-method": "spawn",
+        # The pipeline finds the task that kills workers itself, and should hear of it soon.
+        "distributed.scheduler.allowed-failures": 1,
+        "distributed.scheduler.work-stealing-interval": "100ms",
         # Sampling stacks costs CPU, and only the dashboard shows the result.
         "distributed.worker.profile.enabled": settings.dashboard,
         "distributed.admin.system-monitor.gil.enabled": False,

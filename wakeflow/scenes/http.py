@@ -66,7 +66,7 @@ def open_http(url: str, storage_options: Mapping[str, Any] | None = None) -> tup
 
 
 class HttpStore(HTTPFileSystem):
-    """Raises FileNotFoundError for 404, PermissionError for 401 and 403, and ConnectionError once it gives up."""
+    """Raises FileNotFoundError for 404, PermissionError for 401 and 403, ConnectionError on giving up."""
 
     def __init__(self, origin: str, query: str = "", token_url: str | None = None, **options: Any) -> None:
         super().__init__(**options)
@@ -140,10 +140,19 @@ class HttpStore(HTTPFileSystem):
     async def _cat_file(
         self, url: str, start: int | None = None, end: int | None = None, **kwargs: Any
     ) -> bytes:
-        content: bytes = await super()._cat_file(url, start, end, **kwargs)
-        if start is not None and end is not None and len(content) > end - start >= 0:
-            return content[start:end]  # the server ignored the range and sent the whole file
-        return content
+        if start is None and end is None:
+            return await super()._cat_file(url, **kwargs)
+        if start == end:
+            return b""
+        session = await self.set_session()
+        span = await self._process_limits(url, start, end)
+        headers = {**self.kwargs.get("headers", {}), "Range": span}
+        async with session.get(self.encode_url(url), **{**self.kwargs, "headers": headers}) as response:
+            if response.status == 416:
+                return b""
+            content = await response.read()
+        # A server that ignores ranges sends the whole file.
+        return content if response.status == 206 else content[start:end]
 
 
 async def _refuse(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
