@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wakeflow.simulation.description import KELVIN_ANGLE_DEG, Ship
+from wakeflow.simulation.description import Ship
 from wakeflow.simulation.imaging import SIGMA_PER_WIDTH
 from wakeflow.simulation.radar_grid import Box, track_coordinates, unit_step
 from wakeflow.simulation.sensors import Sensor
@@ -20,7 +20,8 @@ class TrueArm:
 
     kind: str
     direction_deg: float
-    contrast_db: float
+    contrast_db: float | None = None
+    """None for an arm that only the waves make."""
 
 
 def painted_arms(ship: Ship) -> tuple[TrueArm, ...]:
@@ -32,7 +33,7 @@ def painted_arms(ship: Ship) -> tuple[TrueArm, ...]:
     arms = [("turbulent", 0.0, look.turbulent_db)]
     for side, sign in enumerate((1, -1)):
         arms.append(("narrow_v", sign * look.narrow_v_angle_deg, look.narrow_v_db[side]))
-        arms.append(("kelvin", sign * KELVIN_ANGLE_DEG, look.kelvin_db[side]))
+        arms.append(("kelvin", sign * look.kelvin_angle_deg, look.kelvin_db[side]))
     return tuple(TrueArm(kind, (ship.heading_deg + 180 + turn) % 360, db) for kind, turn, db in arms if db)
 
 
@@ -67,5 +68,5 @@ def arm_contrast(ship: Ship, sensor: Sensor, box: Box, rng: np.random.Generator)
         age = astern_m / ship.wake_length_m
         patches = np.interp(age, np.linspace(0, 1, _PATCHES), rng.normal(1, _PATCHINESS, _PATCHES))
         onset = np.minimum(astern_m / (length_m / 2), 1)
-        decibels[near] += arm.contrast_db * profile * onset * (1 - age**1.5) * patches
+        decibels[near] += (arm.contrast_db or 0) * profile * onset * (1 - age**1.5) * patches
     return np.exp(decibels * (math.log(10) / 10))

@@ -54,6 +54,8 @@ class WakeLook:
     kelvin_waves: tuple[bool, bool] = (True, True)
     """Whether the thin-ship waves on that side are added to the sea."""
     narrow_v_angle_deg: float = 3.5
+    kelvin_angle_deg: float = KELVIN_ANGLE_DEG
+    """Of the brightened lines. Real ones lie from 10° out to the edge of the wedge."""
     length_m: float | None = None
     """Where the wake has faded out; by default, the ship's run in 7 minutes."""
     turn_deg_per_km: float = 0.0
@@ -61,6 +63,11 @@ class WakeLook:
 
     def __post_init__(self) -> None:
         _require_within(self, narrow_v_angle_deg=(0.5, 15), length_m=(10, 20_000), turn_deg_per_km=(-30, 30))
+        _require_within(self, kelvin_angle_deg=(5, 20))
+
+
+USUAL_SEA = Sea()
+CLEAR_WAKE = WakeLook()
 
 
 @dataclass(frozen=True)
@@ -72,7 +79,7 @@ class Ship:
     heading_deg: float = 0.0
     speed_ms: float = 7.0
     length_m: float = 150.0
-    wake: WakeLook | None = WakeLook()
+    wake: WakeLook | None = CLEAR_WAKE
     beam_m: float | None = None
     """By default the length over 6.5."""
     draft_m: float | None = None

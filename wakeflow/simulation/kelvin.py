@@ -19,7 +19,7 @@ def free_wave_spectrum(ship: Ship, angles: np.ndarray) -> np.ndarray:
 
     The half-breadth is Y = (B / 2) (1 - (2x / L)²) (1 - (z / T)²), whose integrals are closed.
     """
-    length, beam, draft = ship.hull_m
+    _, beam, draft = ship.hull_m
     secant = 1 / np.cos(angles)
     phase = secant / (2 * ship.froude_number**2)
     lengthwise = 2 * beam * (np.sin(phase) - phase * np.cos(phase)) / phase**2

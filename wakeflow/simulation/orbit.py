@@ -129,7 +129,7 @@ class Swath:
     def imaged_at(
         self, point: np.ndarray, velocity: np.ndarray, row: float, col: float
     ) -> tuple[float, float]:
-        """Where a target is focused that passes ``point`` while ``row`` is taken; ``col`` is a first guess."""
+        """Where a target is focused that passes ``point`` as ``row`` is taken. ``col`` is a guess."""
         time_s, range_m = self.orbit.closest_approach(point, velocity, row * self.line_interval_s)
         slope = self.slant_range_m.deriv()
         for _ in range(3):

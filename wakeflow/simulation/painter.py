@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from wakeflow.errors import InputError
 from wakeflow.simulation.canvas import Canvas
-from wakeflow.simulation.description import Sea, Ship
+from wakeflow.simulation.description import USUAL_SEA, Sea, Ship
 from wakeflow.simulation.radar_grid import Box, Target, direction_of, unit_step
 from wakeflow.simulation.sensors import Sensor, find_sensor
 from wakeflow.simulation.truth import truth_row, truth_table
@@ -29,7 +29,7 @@ class Painter:
         ships: Sequence[Ship],
         *,
         sensor: str | Sensor = "sentinel-1",
-        sea: Sea = Sea(),
+        sea: Sea = USUAL_SEA,
         azimuth_deg: float = 180.0,
         look_deg: float = 90.0,
         seed: int = 0,

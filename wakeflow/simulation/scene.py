@@ -11,7 +11,7 @@ import pandas as pd
 
 from wakeflow.errors import InputError
 from wakeflow.simulation.acquisition import FULL_WIDTH_PX, on_model_orbit, on_real_orbit
-from wakeflow.simulation.description import Sea, Ship
+from wakeflow.simulation.description import USUAL_SEA, Sea, Ship
 from wakeflow.simulation.fleet import random_fleet
 from wakeflow.simulation.geotiff import write_geotiff
 from wakeflow.simulation.safe import write_safe
@@ -29,7 +29,7 @@ def simulate_scene(
     ships: int | Sequence[Ship] = 4,
     seed: int = 0,
     sensor: str | Sensor = "sentinel-1",
-    sea: Sea = Sea(),
+    sea: Sea = USUAL_SEA,
     wake_fraction: float = 1.0,
     centre: tuple[float, float] = (-30.0, 45.0),
     ascending: bool = True,
@@ -43,9 +43,9 @@ def simulate_scene(
     Sentinel-1 becomes a SAFE folder with VV and VH, and any other sensor a north-up GeoTIFF. An earlier
     simulation at ``path`` is replaced; anything else there is refused.
 
-    ``ships`` is a number, of which ``wake_fraction`` move and the rest lie still, or a list with headings from
-    true north. ``centre`` is (lon, lat), by default in the open Atlantic. ``start`` defaults to a minute
-    that depends on the seed, so that each seed is another acquisition.
+    ``ships`` is a number, of which ``wake_fraction`` move and the rest lie still, or a list with headings
+    from true north. ``centre`` is (lon, lat), by default in the open Atlantic. ``start`` defaults to a
+    minute that depends on the seed, so that each seed is another acquisition.
 
     For Sentinel-1 only: ``swath_position`` places a narrow image between near (0) and far (1) range; ``cog``
     tiles and compresses the TIFFs; ``annotation`` names a real product's annotation file, whose orbit and

@@ -8,7 +8,7 @@ import numpy as np
 from wakeflow.errors import InputError
 from wakeflow.simulation.arms import TrueArm, painted_arms
 from wakeflow.simulation.canvas import Canvas
-from wakeflow.simulation.description import Sea, Ship, WakeLook
+from wakeflow.simulation.description import CLEAR_WAKE, USUAL_SEA, Sea, Ship, WakeLook
 from wakeflow.simulation.radar_grid import Target, azimuth_offset_m
 from wakeflow.simulation.sensors import Sensor, find_sensor
 
@@ -45,8 +45,8 @@ def simulate_tile(
     beam_m: float | None = None,
     draft_m: float | None = None,
     brightness_db: float = 0.0,
-    wake: WakeLook | None = WakeLook(),
-    sea: Sea = Sea(),
+    wake: WakeLook | None = CLEAR_WAKE,
+    sea: Sea = USUAL_SEA,
     neighbours: Sequence[Ship] = (),
     max_offset_px: float | None = None,
 ) -> SimulatedTile:

@@ -1,23 +1,36 @@
 """The table of what was simulated."""
 
-from typing import Any
+from dataclasses import dataclass, fields
 
+import numpy as np
 import pandas as pd
 
 from wakeflow.simulation.description import Ship
 
-_COLUMNS = (
-    "row col true_row true_col heading_deg speed_ms length_m beam_m has_wake direction_deg azimuth_offset_m"
-).split()
+
+@dataclass(frozen=True)
+class ShipTruth:
+    row: float
+    """Where the hull is imaged."""
+    col: float
+    true_row: float
+    true_col: float
+    heading_deg: float
+    speed_ms: float
+    length_m: float
+    beam_m: float
+    has_wake: bool
+    direction_deg: float
+    azimuth_offset_m: float
 
 
-def truth_row(ship: Ship, imaged: tuple[float, float], direction_deg: float, offset_m: float) -> list[Any]:
+def truth_row(ship: Ship, imaged: tuple[float, float], direction_deg: float, offset_m: float) -> ShipTruth:
     length_m, beam_m, _ = ship.hull_m
     motion = (ship.heading_deg % 360, ship.speed_ms)
-    wake = (ship.has_wake, direction_deg if ship.has_wake else float("nan"))
-    return [*imaged, ship.row, ship.col, *motion, length_m, beam_m, *wake, offset_m]
+    wake = (ship.has_wake, direction_deg if ship.has_wake else np.nan)
+    return ShipTruth(*imaged, ship.row, ship.col, *motion, length_m, beam_m, *wake, offset_m)
 
 
-def truth_table(rows: list[list[Any]]) -> pd.DataFrame:
-    """One row for each ship: ``row`` and ``col`` are where it is imaged."""
-    return pd.DataFrame(rows, columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS, float) | {"has_wake": bool})
+def truth_table(rows: list[ShipTruth]) -> pd.DataFrame:
+    types = {field.name: field.type for field in fields(ShipTruth)}
+    return pd.DataFrame(rows, columns=list(types)).astype(types)

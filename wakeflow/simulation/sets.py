@@ -1,0 +1,188 @@
+"""The named test sets. A member depends only on the set's name, its index and the seed."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from wakeflow.errors import InputError
+from wakeflow.simulation.arms import TrueArm
+from wakeflow.simulation.description import KELVIN_ANGLE_DEG, Sea, Ship, WakeLook
+from wakeflow.simulation.radar_grid import unit_step
+from wakeflow.simulation.scene import simulate_scene
+from wakeflow.simulation.sensors import SENSORS, Sensor
+from wakeflow.simulation.tile import SimulatedTile, simulate_tile
+from wakeflow.simulation.visibility import arm_visibility
+
+# The paper's Table I: sensor, polarisation, and each tile's number of narrow-V and of Kelvin arms.
+_TABLE_ONE = (
+    ("terrasar-x", "HH", ((2, 2), (1, 1), (1, 1), (1, 0), (1, 2), (1, 0), (1, 1), (1, 1), (2, 2))),
+    ("terrasar-x", "VV", ((1, 1), (1, 1), (1, 1))),
+    ("alos-2", "HH", ((1, 0), (1, 0), (1, 0), (1, 1))),
+    ("cosmo-skymed", "VV", ((2, 1), (1, 0), (1, 1))),
+    ("cosmo-skymed", "HH", ((1, 1),)),
+    ("sentinel-1", "VV", ((1, 0), (1, 1), (1, 0), (1, 0), (1, 0), (1, 0), (1, 0), (1, 0))),
+)
+_MIX = [(name, polarisation, *arms) for name, polarisation, tiles in _TABLE_ONE for arms in tiles]
+# Coprime with the 28 tiles, so that even a short run meets every sensor.
+_MIX_STRIDE = 11
+_FIVE_ARM_PX = 384
+LEAST_CONTRAST = 0.2
+LEAST_SIGMAS = 4.5
+_NO_WAKE_PX = 320
+_KELVIN_ONLY_PX = 512
+ORBIT_SCENE_SHAPE = (3000, 3000)
+ORBIT_SCENE_SHIPS = 25
+
+
+def _five_arm(index: int, rng: np.random.Generator) -> SimulatedTile:
+    """The paper's tiles were picked by eye, so a draw with an arm that cannot be seen is drawn again."""
+    while True:
+        tile = _draw_five_arm(index, rng)
+        seen = (arm_visibility(tile, arm) for arm in tile.arms)
+        if all(contrast >= LEAST_CONTRAST and sigmas >= LEAST_SIGMAS for contrast, sigmas in seen):
+            return tile
+
+
+def _draw_five_arm(index: int, rng: np.random.Generator) -> SimulatedTile:
+    name, polarisation, n_narrow, n_kelvin = _MIX[index * _MIX_STRIDE % len(_MIX)]
+    sensor = replace(SENSORS[name], polarisation=polarisation, incidence_deg=rng.uniform(26, 36))
+    coarse = name == "sentinel-1"
+
+    def contrasts(count: int, low_db: float, high_db: float) -> tuple[float, float]:
+        port, starboard = rng.permutation(rng.uniform(low_db, high_db, 2) * (np.arange(2) < count)).tolist()
+        return port, starboard
+
+    kelvin_db = contrasts(n_kelvin, 2.2, 3.8)
+    wake = WakeLook(
+        turbulent_db=-rng.uniform(3.5, 6),
+        narrow_v_db=contrasts(n_narrow, 3.5, 5.5),
+        kelvin_db=kelvin_db,
+        kelvin_waves=(kelvin_db[0] > 0, kelvin_db[1] > 0),
+        narrow_v_angle_deg=rng.uniform(2.7, 3.8),
+        kelvin_angle_deg=rng.uniform(16.5, KELVIN_ANGLE_DEG),
+        length_m=_FIVE_ARM_PX * sensor.spacing_m[0] * rng.uniform(0.7, 1.5),
+    )
+    length_m = rng.uniform(90, 200) if coarse else rng.uniform(35, 60)
+    sea = Sea(
+        wind_ms=rng.uniform(4, 7),
+        wind_towards_deg=rng.uniform(0, 360),
+        swell_height_m=rng.uniform(0.2, 0.6) * (rng.random() < 0.3),
+        swell_towards_deg=rng.uniform(0, 360),
+        gusts_db=rng.uniform(0.1, 0.5),
+        gradient_db=rng.uniform(0, 1.5),
+        slicks=int(rng.random() < 0.15),
+    )
+    return simulate_tile(
+        _seed_from(rng),
+        sensor=sensor,
+        size_px=_FIVE_ARM_PX,
+        speed_ms=rng.uniform(5, 9) if coarse else rng.uniform(5, 7.5),
+        length_m=length_m,
+        wake=wake,
+        sea=sea,
+        # Like the paper's own tiles, every apex lies inside its search of a tenth of the tile.
+        max_offset_px=_FIVE_ARM_PX * rng.uniform(0.02, 0.09),
+    )
+
+
+def _no_wake(index: int, rng: np.random.Generator) -> SimulatedTile:
+    name = ("sentinel-1", "terrasar-x", "sentinel-1", "cosmo-skymed", "sentinel-1", "alos-2")[index % 6]
+    sensor = replace(SENSORS[name], incidence_deg=rng.uniform(28, 45))
+
+    def sometimes(chance: float, low: float, high: float) -> float:
+        return rng.uniform(low, high) * (rng.random() < chance)
+
+    sea = Sea(
+        wind_ms=rng.uniform(2.5, 10),
+        wind_towards_deg=rng.uniform(0, 360),
+        swell_height_m=sometimes(0.35, 0.5, 2.5),
+        swell_wavelength_m=rng.uniform(120, 350),
+        swell_towards_deg=rng.uniform(0, 360),
+        gusts_db=rng.uniform(0.1, 0.8),
+        gradient_db=sometimes(0.5, 1, 4),
+        front_db=sometimes(0.25, 1, 3),
+        slicks=int(sometimes(0.25, 1, 4)),
+    )
+    others = [_ship_at_rest(sensor, 0, rng) for _ in range(int(sometimes(0.3, 1, 4)))]
+    if rng.random() < 0.15:
+        far = _ship_at_rest(sensor, sensor.ghost_spacing_m / sensor.spacing_m[0], rng)
+        others.append(replace(far, brightness_db=12))
+    return simulate_tile(
+        _seed_from(rng),
+        sensor=sensor,
+        size_px=_NO_WAKE_PX,
+        speed_ms=0,
+        length_m=_hull_length_m(sensor, rng),
+        brightness_db=sometimes(0.3, 6, 16),
+        wake=None,
+        sea=sea,
+        neighbours=others,
+    )
+
+
+def _hull_length_m(sensor: Sensor, rng: np.random.Generator) -> float:
+    return rng.uniform(40, 300) if sensor.name == "sentinel-1" else rng.uniform(20, 180)
+
+
+def _ship_at_rest(sensor: Sensor, shift_rows: float, rng: np.random.Generator) -> Ship:
+    row, col = _NO_WAKE_PX / 2 + np.multiply(unit_step(rng.uniform(0, 360)), rng.uniform(70, 150))
+    length_m, brightness_db = _hull_length_m(sensor, rng), rng.uniform(-3, 12)
+    return Ship(row + shift_rows, col, rng.uniform(0, 360), 0, length_m, None, brightness_db=brightness_db)
+
+
+def _kelvin_only(index: int, rng: np.random.Generator) -> SimulatedTile:
+    """The paper's case. Nothing is painted on: which arms show follows from the imaging of the waves."""
+    direction_deg, sides = ((145.0, (1,)), (180.0, (1, -1)))[index % 2]
+    tile = simulate_tile(
+        _seed_from(rng),
+        sensor=replace(SENSORS["terrasar-x"], polarisation="VV", looks=4),
+        size_px=_KELVIN_ONLY_PX,
+        direction_deg=direction_deg,
+        speed_ms=9,
+        length_m=50,
+        wake=WakeLook(turbulent_db=0, narrow_v_db=(0, 0)),
+        sea=Sea(wind_ms=4, gusts_db=0),
+        max_offset_px=0,
+    )
+    return replace(tile, arms=tuple(TrueArm("kelvin", direction_deg + side * 17) for side in sides))
+
+
+def _seed_from(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**31))
+
+
+_MAKERS: dict[str, Callable[[int, np.random.Generator], SimulatedTile]] = {
+    "five-arm": _five_arm,
+    "no-wake": _no_wake,
+    "kelvin-only": _kelvin_only,
+}
+TILE_SETS = {"five-arm": 224, "no-wake": 1000, "kelvin-only": 2}
+"""Each set's usual size. Any index gives a tile."""
+
+
+def set_tile(name: str, index: int, seed: int = 0) -> SimulatedTile:
+    """One tile of the set five-arm, no-wake or kelvin-only."""
+    if name not in _MAKERS:
+        raise InputError(f"no simulated set named {name!r}; choose from {', '.join(_MAKERS)}")
+    if min(index, seed) < 0:
+        raise InputError("the seed and the index must not be negative")
+    return _MAKERS[name](index, np.random.default_rng((seed, index, list(_MAKERS).index(name))))
+
+
+def orbit_scene(
+    path: str | os.PathLike[str], index: int, annotation: str | os.PathLike[str], seed: int = 0
+) -> pd.DataFrame:
+    """Write one Sentinel-1 scene on a real orbit, with ships on all headings, and return its truth."""
+    rng = np.random.default_rng((seed, index, len(_MAKERS)))
+    return simulate_scene(
+        path,
+        shape=ORBIT_SCENE_SHAPE,
+        ships=ORBIT_SCENE_SHIPS,
+        seed=_seed_from(rng),
+        sea=Sea(wind_ms=rng.uniform(4, 7), wind_towards_deg=rng.uniform(0, 360), gusts_db=0.3),
+        annotation=annotation,
+        swath_position=(0.5, 0.0, 1.0)[index % 3],
+    )
