@@ -45,6 +45,19 @@ class Tile:
     step_px: float = 1.0
     """Image pixels per tile pixel."""
 
+    def to_image(self, point: Point) -> Point:
+        return float(self.origin[0] + point[0] * self.step_px), float(
+            self.origin[1] + point[1] * self.step_px
+        )
+
+    def to_tile(self, point: Point) -> Point:
+        return (point[0] - self.origin[0]) / self.step_px, (point[1] - self.origin[1]) / self.step_px
+
+    @property
+    def centre(self) -> Point:
+        """The middle of the tile in the caller's image: within half a pixel of the ship."""
+        return self.to_image(((self.image.shape[0] - 1) / 2, (self.image.shape[1] - 1) / 2))
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -89,6 +102,7 @@ class Wake:
     kelvin_wavelength_px: float | None = None
     flags: tuple[str, ...] = ()
     ship: Point | None = None
+    surroundings: Surroundings | None = field(default=None, repr=False, compare=False)
     tile: Tile | None = field(default=None, repr=False, compare=False)
     estimate: Estimate | None = field(default=None, repr=False, compare=False)
     solution: "Solution | None" = field(default=None, repr=False, compare=False)

@@ -1,0 +1,1 @@
+"""The default wake detector: a MAP estimate over half-lines, scored against the tile's own clutter."""

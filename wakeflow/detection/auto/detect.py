@@ -1,0 +1,96 @@
+"""Decide whether a ship has a wake, then measure it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from wakeflow.detection.auto.arms import measure_wake
+from wakeflow.detection.auto.contrast import contrast, live_sea
+from wakeflow.detection.auto.explain import Explanation, explain
+from wakeflow.detection.auto.frame import Frame, ship_frame
+from wakeflow.detection.auto.lines import SURROUND, draw_ridge
+from wakeflow.detection.auto.search import Candidate, Scale, candidates, search, significance
+from wakeflow.detection.records import Estimate, Point, Surroundings, Tile, Wake
+from wakeflow.detection.wake_settings import WakeSettings
+
+LARGEST_TILE_PX = 320
+_OFFSET_STEP_PX = 2.0
+ESTIMATE_SHAPE = (2 * math.ceil(0.45 * LARGEST_TILE_PX / _OFFSET_STEP_PX) + 1, 180)
+
+_WORKING_SET = 14
+_LEAST_Z = 2.0
+_MOST_ROUNDS = 4
+_STRONG_RIVAL_SIGMAS = 4.0
+
+
+def detect(tile: Tile, ship: Point, settings: WakeSettings, surroundings: Surroundings) -> Wake:
+    """The score is minus log10 of the chance that this tile's clutter would give as good a wake."""
+    frame = ship_frame(tile, ship, surroundings, settings.max_speed_ms)
+    sea = live_sea(tile)
+    first_search = explanation = best = None
+    for _ in range(_MOST_ROUNDS):
+        images = contrast(tile.image, sea)
+        scales = search(images.even, sea, frame)
+        first_search = first_search or scales
+        working_set = candidates(scales, _WORKING_SET, _LEAST_Z)
+        best = working_set[0] if working_set else None
+        if best is None or not settings.use_map:
+            break
+        explanation = explain(working_set, images.even, sea, frame, settings)
+        leader, best = best, explanation.wakes[0]
+        # A strong sidelobe or slick fills the working set and hides a faint wake: blank it and look again.
+        remaining = sea & ~_corridors(explanation, sea.shape)
+        if _score(leader) < 1.5 or best.z**2 > 0.6 * leader.z**2 or not 400 < remaining.sum() < sea.sum():
+            break
+        sea = remaining
+    assert first_search
+    if not any(scale.z.any() for scale in first_search):
+        return Wake(False, None, flags=("no_sea",), tile=tile)
+
+    score = _score(best) if best else 0.0
+    wake = Wake(False, score)
+    if best and score >= -math.log10(settings.false_alarm_rate):
+        wake = replace(measure_wake(tile, images, frame, best), score=score)
+    return replace(
+        wake,
+        tile=tile,
+        estimate=_estimate(first_search, explanation, frame),
+        solution=explanation.solution if explanation else None,
+    )
+
+
+def _score(candidate: Candidate) -> float:
+    return significance(candidate.z, candidate.log_trials)
+
+
+def _corridors(explanation: Explanation, shape: tuple[int, ...]) -> np.ndarray:
+    """The pixels under the strong rivals."""
+    covered = np.zeros(shape, bool)
+    for atom, strength in explanation.rivals:
+        if strength > _STRONG_RIVAL_SIGMAS:
+            canvas = np.zeros(shape, np.float32)
+            width = atom.candidate.scale.width
+            for apex, direction, start, end in atom.segments:
+                # Only the ridge's positive middle is kept, so draw it wider.
+                draw_ridge(canvas, apex, direction, start - 2, end + 2, 0.7 * SURROUND * width + 0.5)
+            covered |= canvas > 0
+    return covered
+
+
+def _estimate(scales: list[Scale], explanation: Explanation | None, frame: Frame) -> Estimate:
+    """The plain responses and the MAP coefficients on one grid of apex offset and direction."""
+    half = math.ceil(frame.max_offset / _OFFSET_STEP_PX)
+    offsets = np.arange(-half, half + 1) * _OFFSET_STEP_PX
+    angles = np.arange(ESTIMATE_SHAPE[1]) * (360 / ESTIMATE_SHAPE[1])
+    plain = np.zeros((len(offsets), len(angles)), np.float32)
+    for scale in scales:
+        rows = np.abs(scale.offsets - offsets[:, None]).argmin(axis=1)
+        cols = np.rint(angles / 360 * len(scale.directions)).astype(int) % len(scale.directions)
+        for z in scale.z[:, rows][:, :, cols]:
+            plain = np.where(np.abs(z) > np.abs(plain), z, plain)
+    values = np.zeros_like(plain)
+    for candidate, strength in explanation.strengths if explanation else ():
+        col = round(candidate.direction / (2 * np.pi) * len(angles)) % len(angles)
+        values[half + round(candidate.offset / _OFFSET_STEP_PX), col] += strength
+    return Estimate(values if explanation else plain, plain, offsets, angles)
