@@ -1,0 +1,166 @@
+"""The outline of a bright object, grown from its brightest point."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+_FIRST_RADIUS_PX = 32
+_NEIGHBOURS = np.ones((3, 3), bool)
+P = dict(frac=0.1, pic=0.4, noise=3.5, gap=0.3, trim=0.5, blur=1.0, gap0=3, w=0.5, geo=0.5, hyst=1.15)
+
+
+@dataclass(frozen=True)
+class Sea:
+    """The amplitude of the sea around an object, after ``smooth_amplitude``."""
+
+    level: float
+    sigma: float
+
+
+@dataclass(frozen=True)
+class Hull:
+    """A rectangle around an object, in pixels."""
+
+    row: float
+    col: float
+    length_px: float
+    width_px: float
+    axis_deg: float
+    """Clockwise from image up, from 0 to 180."""
+
+    def offsets(self, rows: np.ndarray | float, cols: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """Distances of points from the centre, along the axis and across it."""
+        sin, cos = math.sin(math.radians(self.axis_deg)), math.cos(math.radians(self.axis_deg))
+        down, right = np.subtract(rows, self.row), np.subtract(cols, self.col)
+        return right * sin - down * cos, right * cos + down * sin
+
+    def gaps(self, rows: np.ndarray | float, cols: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """How far points lie beyond the ends and beyond the sides. Negative inside."""
+        along, across = self.offsets(rows, cols)
+        return np.abs(along) - self.length_px / 2, np.abs(across) - self.width_px / 2
+
+
+@dataclass(frozen=True)
+class Blob:
+    """The pixels of an object, as offsets from its seed."""
+
+    rows: np.ndarray
+    cols: np.ndarray
+    amplitude: np.ndarray
+    is_bounded: bool
+    """False if it runs on beyond the reach of the search."""
+
+
+def smooth_amplitude(power: np.ndarray) -> np.ndarray:
+    """Amplitude under a 3 x 3 binomial filter, two pixels smaller each way. No data counts as dark."""
+    amplitude = np.sqrt(np.fmax(power, np.float32(0)))
+    down = amplitude[:-2] + amplitude[2:] + 2 * amplitude[1:-1]
+    return (down[:, :-2] + down[:, 2:] + 2 * down[:, 1:-1]) / 16
+
+
+def cut_square(image: np.ndarray, row: int, col: int, radius_px: int) -> np.ndarray:
+    """The square around a pixel, with NaN beyond the image."""
+    top, left, side = row - radius_px, col - radius_px, 2 * radius_px + 1
+    inside = image[max(top, 0) : max(top + side, 0), max(left, 0) : max(left + side, 0)]
+    if inside.shape == (side, side):
+        return inside
+    square = np.full((side, side), np.nan, np.float32)
+    square[max(-top, 0) :, max(-left, 0) :][: inside.shape[0], : inside.shape[1]] = inside
+    return square
+
+
+def outline_levels(peak: float, sea: Sea, is_clipped: bool) -> list[float]:
+    """Where to draw an object's outline, and higher levels that free it from a bright wake or sidelobe."""
+    if is_clipped:
+        level = sea.level + P["pic"] * (peak - sea.level)
+    else:
+        # Halfway in decibels, but above the sidelobes of a very bright scatterer.
+        level = max(sea.level ** (1 - P["geo"]) * peak ** P["geo"], P["frac"] * peak)
+    half, highest = (sea.level + share * (peak - sea.level) for share in (0.5, 0.7))
+    level = max(level, min(sea.level + P["noise"] * sea.sigma, highest))
+    return [min(level, peak), *(higher for higher in (half, highest) if level < higher < peak)]
+
+
+def grow_blob(power: np.ndarray, seed: tuple[int, int], level: float, sea: Sea, reach_px: int) -> Blob:
+    """The pixels above an amplitude that belong with a seed, looking no farther than ``reach_px``."""
+    radius = min(_FIRST_RADIUS_PX, reach_px)
+    while True:
+        amplitude = smooth_amplitude(cut_square(power, *seed, radius + 1))
+        rows, cols = _link_fragments(amplitude, level, max(P["hyst"] * level, sea.level + 5 * sea.sigma))
+        extent = max(np.abs(rows).max(), np.abs(cols).max())
+        if extent < radius * 0.6 or radius == reach_px:
+            return Blob(rows, cols, amplitude[rows + radius, cols + radius], extent < radius)
+        radius = min(2 * radius, reach_px)
+
+
+def _link_fragments(
+    amplitude: np.ndarray, level: float, fragment_level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The central patch above ``level``, with the separate scatterers that continue it."""
+    radius = amplitude.shape[0] // 2
+    labels, count = ndimage.label(amplitude >= np.float32(level), _NEIGHBOURS)
+    rows, cols = np.nonzero(labels)
+    patch, values = labels[rows, cols], amplitude[rows, cols]
+    rows, cols = rows - radius, cols - radius
+    is_fragment = np.zeros(count + 1, bool)
+    is_fragment[patch[values >= fragment_level]] = True
+    joined = np.arange(count + 1) == labels[radius, radius]
+    while (is_fragment & ~joined).any():
+        own = joined[patch]
+        box = _enclose(rows[own], cols[own], values[own])
+        beyond_end, beyond_side = box.gaps(rows, cols)
+        side_gap = P["gap0"] if box.length_px < 1.5 * box.width_px else 1 + 0.05 * box.length_px
+        near = (beyond_end <= max(P["gap0"], P["gap"] * box.length_px)) & (beyond_side <= side_gap)
+        added = patch[near & ~own & is_fragment[patch]]
+        if not added.size:
+            break
+        joined[added] = True
+    return rows[joined[patch]], cols[joined[patch]]
+
+
+def _principal_axis(rows: np.ndarray, cols: np.ndarray, weights: np.ndarray) -> Hull:
+    weights = weights / weights.sum(dtype=float)
+    row, col = float((weights * rows).sum()), float((weights * cols).sum())
+    down, right = rows - row, cols - col
+    twice = math.atan2(-2 * (weights * down * right).sum(), (weights * (down**2 - right**2)).sum())
+    return Hull(row, col, 0, 0, math.degrees(twice / 2) % 180)
+
+
+def _enclose(rows: np.ndarray, cols: np.ndarray, weights: np.ndarray) -> Hull:
+    """The rectangle along the principal axis that holds every pixel."""
+    axis = _principal_axis(rows, cols, weights)
+    along, across = axis.offsets(rows, cols)
+    forward, sideways = (along.max() + along.min()) / 2, (across.max() + across.min()) / 2
+    sin, cos = math.sin(math.radians(axis.axis_deg)), math.cos(math.radians(axis.axis_deg))
+    return Hull(
+        float(axis.row - forward * cos + sideways * sin),
+        float(axis.col + forward * sin + sideways * cos),
+        float(np.ptp(along)) + 1,
+        float(np.ptp(across)) + 1,
+        axis.axis_deg,
+    )
+
+
+def fit_hull(blob: Blob, sea: Sea) -> Hull:
+    """The hull within a blob, about its seed: without sidelobes, smear and the blur of the edges."""
+    rows, cols, amplitude = blob.rows, blob.cols, blob.amplitude
+    # Capped, so that one bright scatterer does not outweigh the rest of the hull.
+    weights = np.minimum(amplitude, np.quantile(amplitude, 0.8)) ** 2
+    keep = np.ones(rows.size, bool)
+    for _ in range(3):
+        axis = _principal_axis(rows[keep], cols[keep], weights[keep])
+        along, across = axis.offsets(rows, cols)
+        spread = math.sqrt(np.average(across[keep] ** 2, weights=weights[keep]))
+        keep = np.abs(across) <= max(2 * spread, 1.0)
+    stations = np.round(along[keep] - along[keep].min()).astype(int)
+    profile = np.zeros(stations.max() + 1)
+    np.maximum.at(profile, stations, amplitude[keep])
+    deck = np.quantile(profile[profile > 0], P["w"])
+    edge = sea.level + P["trim"] * (deck - sea.level)
+    keep &= amplitude >= min(edge, deck)
+    box = _enclose(rows[keep], cols[keep], weights[keep])
+    _, across = box.offsets(rows[keep], cols[keep])
+    width = min(math.sqrt(12 * across.var() + 1), box.length_px)
+    return Hull(box.row, box.col, box.length_px, width, box.axis_deg)

@@ -1,0 +1,77 @@
+"""Moving polygons from the globe into a scene's pixels.
+
+They pass through a plane centred on the scene, where metres are true and the antimeridian and poles are
+nothing special. In pixel space x is the column and y the row, and whole numbers are pixel centres.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import pyproj
+import shapely
+from shapely.affinity import translate
+
+from wakeflow.errors import InputError
+from wakeflow.scenes.product import Product
+
+_BORDER_POINTS = 33
+_SLACK_M = 200.0
+# Edges are cut this short before each change of coordinates, which bends them.
+_SEGMENT_DEG, _SEGMENT_M = 0.02, 2000.0
+
+
+class SceneFrame:
+    """The ground that a georeferenced scene covers, with a margin."""
+
+    def __init__(self, product: Product, margin_m: float = 0.0) -> None:
+        if product.geolocation is None:
+            raise InputError(
+                f"{product.source}: the image has no georeferencing, so no map can be laid on it"
+            )
+        self._geolocation = product.geolocation
+        n_rows, n_cols = product.shape
+        lon, lat = self._geolocation.to_lonlat(np.array([n_rows / 2]), np.array([n_cols / 2]))
+        self._centre_lon = float(lon[0])
+        self._plane = pyproj.Proj(proj="aeqd", lon_0=self._centre_lon, lat_0=float(lat[0]), ellps="WGS84")
+        border = shapely.box(-0.5, -0.5, n_cols - 0.5, n_rows - 0.5).segmentize(
+            max(product.shape) / _BORDER_POINTS
+        )
+        outline = _mapped(border, lambda cols, rows: self._plane(*self._geolocation.to_lonlat(rows, cols)))
+        self._margin_m = margin_m
+        self._covered = outline.buffer(margin_m + _SLACK_M)
+
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        """West, south, east, north. Across the antimeridian, one longitude lies beyond 180."""
+        lon, lat = self._plane(*shapely.get_coordinates(self._covered).T, inverse=True)
+        for pole in (-90, 90):
+            if shapely.contains_xy(self._covered, *self._plane(0, pole)):
+                return -180, min(lat.min(), pole), 180, max(lat.max(), pole)
+        lon = (lon - self._centre_lon + 180) % 360 - 180 + self._centre_lon
+        return lon.min(), lat.min(), lon.max(), lat.max()
+
+    def to_pixels(self, polygons: shapely.Geometry) -> shapely.Geometry:
+        """The part of a longitude and latitude geometry that is over the scene, grown by the margin."""
+        west, south, east, north = self.bounds
+        parts = shapely.make_valid(shapely.get_parts(polygons))
+        near = np.concatenate(
+            [
+                shapely.intersection(parts, translate(shapely.box(west, south, east, north), turn))
+                for turn in (-360, 0, 360)
+            ]
+        )
+        near = _mapped(shapely.segmentize(near[~shapely.is_empty(near)], _SEGMENT_DEG), self._plane)
+        grown = shapely.union_all(shapely.buffer(near, self._margin_m, quad_segs=3))
+        inside = grown.intersection(self._covered).segmentize(_SEGMENT_M)
+        if inside.is_empty:
+            return shapely.MultiPolygon()
+        return _mapped(
+            inside, lambda x, y: self._geolocation.to_pixel(*self._plane(x, y, inverse=True))[::-1]
+        )
+
+
+def _mapped(
+    geometry: shapely.Geometry, mapping: Callable[[np.ndarray, np.ndarray], tuple]
+) -> shapely.Geometry:
+    moved = shapely.transform(geometry, lambda points: np.column_stack(mapping(*points.T)))
+    return shapely.make_valid(moved, method="structure", keep_collapsed=False)
