@@ -1,1 +1,1 @@
-"""Scores of the detectors against labels."""
+"""Score the detectors against label files and simulated sets."""

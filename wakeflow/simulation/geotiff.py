@@ -61,12 +61,15 @@ def write_geotiff(
         raster.set_band_description(1, sensor.polarisation)
         raster.update_tags(
             TIFFTAG_SOFTWARE=PRODUCER,
-            SENSOR=sensor.name,
-            ACQUISITION_TIME=f"{start.isoformat()}Z",
-            AZIMUTH_BEARING_DEG=flight_deg,
-            LOOK_BEARING_DEG=look_deg,
-            INCIDENCE_DEG=sensor.incidence_deg,
-            RANGE_OVER_VELOCITY_S=sensor.range_over_velocity_s,
+            # Named as in the configuration's scenes section.
+            scale="power",
+            time=f"{start.isoformat()}Z",
+            resolution_m=max(sensor.resolution_m),
+            looks=sensor.looks,
+            platform_heading_deg=flight_deg,
+            look_side="right",
+            incidence_deg=sensor.incidence_deg,
+            range_over_velocity_s=sensor.range_over_velocity_s,
         )
         for top in range(0, shape[0], _BLOCK_PX):
             for left in range(0, shape[1], _BLOCK_PX):

@@ -30,7 +30,7 @@ _MIX = [(name, polarisation, *arms) for name, polarisation, tiles in _TABLE_ONE 
 _MIX_STRIDE = 11
 _FIVE_ARM_PX = 384
 LEAST_CONTRAST = 0.2
-LEAST_SIGMAS = 4.5
+LEAST_SIGMAS = 5.0
 _NO_WAKE_PX = 320
 _KELVIN_ONLY_PX = 512
 ORBIT_SCENE_SHAPE = (3000, 3000)
@@ -55,7 +55,7 @@ def _draw_five_arm(index: int, rng: np.random.Generator) -> SimulatedTile:
         port, starboard = rng.permutation(rng.uniform(low_db, high_db, 2) * (np.arange(2) < count)).tolist()
         return port, starboard
 
-    kelvin_db = contrasts(n_kelvin, 2.2, 3.8)
+    kelvin_db = contrasts(n_kelvin, 2.2, 3.6) if coarse else contrasts(n_kelvin, 3, 4.5)
     wake = WakeLook(
         turbulent_db=-rng.uniform(3.5, 6),
         narrow_v_db=contrasts(n_narrow, 3.5, 5.5),

@@ -1,0 +1,73 @@
+"""Score heading and speed through the whole pipeline, on simulated Sentinel-1 scenes with real orbits."""
+
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from wakeflow.catalogue.read import open_catalogue
+from wakeflow.detection.wake_settings import WakeSettings
+from wakeflow.errors import InputError, WakeflowError
+from wakeflow.pipeline.mapping import map_tasks
+from wakeflow.pipeline.run import run
+from wakeflow.simulation.sets import orbit_scene
+
+SCENES = 6
+_MATCH_PX = 15
+_MEASURED = ["wake_found", "heading_deg", "heading_sigma_deg", "speed_ms", "speed_sigma_ms", "flags"]
+
+
+def find_annotations(folder: Path) -> list[Path]:
+    """One annotation file from each Sentinel-1 IW GRD product under a folder."""
+    paths = sorted(folder.absolute().glob("**/annotation/s1?-iw-grd-*.xml"))
+    if not paths:
+        raise InputError(f"{folder}: no Sentinel-1 IW GRD annotation file to take an orbit from")
+    return list({path.parent: path for path in paths}.values())
+
+
+def match_truth(truth: pd.DataFrame, ships: pd.DataFrame) -> pd.DataFrame:
+    """The truth, with what was measured for the detection on each hull, and the errors.
+
+    An error is infinite where the ship, or its heading or speed, was not found.
+    """
+    points = ships[["row", "col"]].to_numpy(float)
+    distances = np.linalg.norm(truth[["row", "col"]].to_numpy()[:, None] - points, axis=2)
+    nearest = [int(row.argmin()) if (row <= _MATCH_PX).any() else -1 for row in distances]
+    measured = pd.DataFrame(ships[_MEASURED]).reset_index(drop=True).reindex(nearest).set_axis(truth.index)
+    table = truth.join(measured.add_prefix("measured_")).assign(detected=np.array(nearest) >= 0)
+    turn_deg = (measured["heading_deg"].astype(float) - truth["heading_deg"] + 180) % 360 - 180
+    table["heading_error_deg"] = turn_deg.fillna(np.inf)
+    table["speed_error_ms"] = (measured["speed_ms"].astype(float) - truth["speed_ms"]).fillna(np.inf)
+    table["from_range_deg"] = abs((truth["heading_deg"] - truth["look_bearing_deg"] + 90) % 180 - 90)
+    return table
+
+
+def score_motion(
+    annotations: Sequence[Path], detectors: Mapping[str, WakeSettings], n_scenes: int, seed: int
+) -> dict[str, pd.DataFrame]:
+    """For each detector, a row for each simulated ship. Workers must see this machine's temporary folder."""
+    tables: dict[str, pd.DataFrame] = {}
+    with tempfile.TemporaryDirectory(prefix="wakeflow-evaluate-") as scratch:
+        scenes = [
+            (Path(scratch) / f"scene-{index}.SAFE", index, annotations[index % len(annotations)], seed)
+            for index in range(n_scenes)
+        ]
+        truths = map_tasks(_write_scene, scenes)
+        for number, (name, settings) in enumerate(detectors.items()):
+            # The real orbits pass over land, but the simulated pixels are all sea.
+            config = {"land": {"mask": "none"}, "wakes": settings.model_dump()}
+            parts = []
+            for (path, index, _, _), truth in zip(scenes, truths, strict=True):
+                # Scenes on one orbit share an id, so each has its own catalogue.
+                out = str(Path(scratch) / f"catalogue-{number}-{index}")
+                if failed := run([str(path)], out, config, progress=False).failed:
+                    raise WakeflowError(f"a simulated scene failed: {next(iter(failed.values()))}")
+                parts.append(match_truth(truth, open_catalogue(out).ships).assign(scene=index))
+            tables[name] = pd.concat(parts, ignore_index=True)
+    return tables
+
+
+def _write_scene(scene: tuple[Path, int, Path, int]) -> pd.DataFrame:
+    return orbit_scene(*scene)

@@ -1,0 +1,104 @@
+"""The rules that turn one detection and its label into hits and misses."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from wakeflow.detection.records import Arm, Wake
+from wakeflow.evaluation.labels import ARM_COLUMNS, Label
+
+DIRECTION_TOLERANCE_DEG = 10.0
+# A narrow-V arm lies about 3° from the turbulent wake, so 2° tells them apart. A Kelvin arm is a broad band.
+ARM_TOLERANCE_DEG = {"turbulent": 2.0, "narrow_v": 2.0, "kelvin": 4.0}
+BOX_MARGIN_PX = 3
+_TP, _TN, _FP, _FN = range(4)
+
+
+def turn_deg(direction_deg: float, reference_deg: float) -> float:
+    """The clockwise turn from the reference, from -180 to 180."""
+    return (direction_deg - reference_deg + 180) % 360 - 180
+
+
+def direction_error_deg(wake: Wake, label: Label) -> float:
+    """Infinite unless both have a direction."""
+    if wake.direction_deg is None or label.direction_deg is None:
+        return math.inf
+    return abs(turn_deg(wake.direction_deg, label.direction_deg))
+
+
+def is_hit(wake: Wake, label: Label) -> bool:
+    return wake.found and direction_error_deg(wake, label) <= DIRECTION_TOLERANCE_DEG
+
+
+def lies_on(arm: Arm, true_deg: float, apex: tuple[float, float] | None, reach_px: float) -> bool:
+    """Whether a detected arm is the true one.
+
+    Without an apex, its direction must be within the tolerance. With one, its line must pass within the
+    tolerance, as seen from the apex, of the true arm's point at ``reach_px``; the direction gets twice the
+    tolerance, since a line can cover an arm while it starts a little to one side.
+    """
+    tolerance_deg = ARM_TOLERANCE_DEG[arm.kind]
+    error_deg = abs(turn_deg(arm.direction_deg, true_deg))
+    if apex is None:
+        return error_deg <= tolerance_deg
+    true, found = math.radians(true_deg), math.radians(arm.direction_deg)
+    down = apex[0] - reach_px * math.cos(true) - arm.start[0]
+    right = apex[1] + reach_px * math.sin(true) - arm.start[1]
+    miss_px = abs(down * math.sin(found) + right * math.cos(found))
+    return error_deg <= 2 * tolerance_deg and miss_px <= reach_px * math.tan(math.radians(tolerance_deg))
+
+
+def arm_counts(confirmed: Sequence[Arm], label: Label, reach_px: float, kinds: Sequence[str]) -> np.ndarray:
+    """(TP, TN, FP, FN) over one tile's places for an arm: one turbulent, and one a side for the other kinds.
+
+    As in the paper, each place counts once, and a visible arm that is confirmed in the wrong place is one
+    false positive. An arm confirmed on the wrong side is a false positive there and leaves a false negative.
+    """
+    counts = np.zeros(4, int)
+    for kind in kinds:
+        places = _places(kind, label)
+        strongest = sorted((arm for arm in confirmed if arm.kind == kind), key=lambda arm: -arm.score)
+        misplaced, open_sides = [], list(places)
+        for arm in strongest[: len(places)]:
+            for side in open_sides:
+                true_deg = places[side]
+                if true_deg is not None and lies_on(arm, true_deg, label.apex, reach_px):
+                    open_sides.remove(side)
+                    counts[_TP] += 1
+                    break
+            else:
+                misplaced.append(arm)
+        for arm in misplaced:
+            side = _side(arm.direction_deg, label)
+            open_sides.remove(side if side in open_sides else open_sides[0])
+            counts[_FP] += 1
+        for side in open_sides:
+            counts[_TN if places[side] is None else _FN] += 1
+    return counts
+
+
+def _side(direction_deg: float, label: Label) -> int:
+    return int(turn_deg(direction_deg, label.direction_deg or 0) > 0)
+
+
+def _places(kind: str, label: Label) -> dict[int, float | None]:
+    places: dict[int, float | None] = dict.fromkeys(range(len(ARM_COLUMNS[kind])))
+    for true_deg in (deg for arm_kind, deg in label.arms or () if arm_kind == kind):
+        side = _side(true_deg, label) % len(places)
+        places[side if places[side] is None else 1 - side] = true_deg
+    return places
+
+
+def box_counts(points: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    """(found, false, missed) for detections at (row, col) and boxes of (top, left, bottom, right).
+
+    A detection inside a box claims it. Each further or unboxed detection is false.
+    """
+    free = list(range(len(boxes)))
+    for point in points:
+        inside = (point >= boxes[:, :2] - BOX_MARGIN_PX) & (point <= boxes[:, 2:] + BOX_MARGIN_PX)
+        if holders := [index for index in free if inside[index].all()]:
+            free.remove(min(holders, key=lambda i: np.hypot(*(point - (boxes[i, :2] + boxes[i, 2:]) / 2))))
+    found = len(boxes) - len(free)
+    return np.array([found, len(points) - found, len(free)])
