@@ -39,6 +39,15 @@ def find_scenes(url: str, storage_options: Mapping[str, Any] | None) -> Iterator
         yield _url_of(location, url), description
 
 
+def glob_files(url: str, storage_options: Mapping[str, Any] | None) -> list[str]:
+    """The URLs that match a pattern; just the URL if it is not one."""
+    root = resolve(url, storage_options)
+    if not glob.has_magic(root.path) or root.info() is not None:
+        return [url]
+    root.fs.invalidate_cache()
+    return [_url_of(replace(root, path=path), url) for path in sorted(root.fs.glob(root.path))]
+
+
 def _inside(folder: Location, depth: int, seen: set[Any]) -> Iterator[tuple[Location, Any]]:
     if depth > _MAX_DEPTH:
         yield folder, InputError(f"{folder}: folders are nested more than {_MAX_DEPTH} deep")

@@ -41,6 +41,24 @@ _OPTIONS_OF_S3_CLIENT = {
 }
 
 
+class HttpRefusal(InputError):
+    """The server understood the request and will not serve it."""
+
+    def __init__(self, message: str, status: int = 400) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+# aiohttp lets its own errors out of a middleware unchanged, and wraps any other OSError.
+class _NotFound(aiohttp.ClientError, FileNotFoundError): ...
+
+
+class _Denied(aiohttp.ClientError, PermissionError): ...
+
+
+class _Unavailable(aiohttp.ClientError, ConnectionError): ...
+
+
 def is_http(url: str) -> bool:
     return url.lower().startswith(("http://", "https://"))
 
@@ -111,8 +129,10 @@ class HttpStore(HTTPFileSystem):
                     content += chunk
                     if len(content) > MAX_JSON_BYTES:
                         raise InputError(f"{redact(url)}: the answer is over {MAX_JSON_BYTES >> 20} MB")
+        except (_NotFound, _Denied, _Unavailable):
+            raise
         except (aiohttp.ClientError, TimeoutError) as error:
-            raise ConnectionError(redact(f"{url}: {error or type(error).__name__}")) from None
+            raise ConnectionError(redact(f"{url}: {str(error) or type(error).__name__}")) from None
         return content
 
     async def _info(self, url: str, **kwargs: Any) -> dict[str, Any]:
@@ -166,20 +186,12 @@ async def _refuse(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerTyp
         message += f": {redact((await response.content.read(300)).decode(errors='replace'))}"
     response.close()
     if response.status in (404, 410):
-        raise FileNotFoundError(message)
+        raise _NotFound(message)
     if response.status in (401, 403):
-        raise PermissionError(f"{message}; check the credentials")
+        raise _Denied(f"{message}; check the credentials")
     if response.status in _BUSY_STATUSES:
-        raise ConnectionError(f"{message}, still after {_ATTEMPTS} attempts")
+        raise _Unavailable(f"{message}, still after {_ATTEMPTS} attempts")
     raise HttpRefusal(message, response.status)
-
-
-class HttpRefusal(InputError):
-    """The server understood the request and will not serve it."""
-
-    def __init__(self, message: str, status: int = 400) -> None:
-        super().__init__(message)
-        self.status = status
 
 
 async def _retry(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
@@ -193,11 +205,13 @@ async def _retry(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
             response = await send(request)
             if response.status == 206:
                 await response.read()  # so that a body cut short is retried too
+        except (_NotFound, _Denied, _Unavailable):
+            raise  # from the token service, which has had its own attempts
         except (aiohttp.ClientError, TimeoutError) as error:
             cause = redact(str(error) or type(error).__name__)
             # Nothing listening, or a bad certificate, is seldom over within seconds.
             if attempt >= (2 if isinstance(error, aiohttp.ClientConnectorError) else _ATTEMPTS):
-                raise ConnectionError(f"{name}: {cause}") from None
+                raise _Unavailable(f"{name}: {cause}") from None
         else:
             if response.status not in _BUSY_STATUSES or attempt == _ATTEMPTS:
                 return response

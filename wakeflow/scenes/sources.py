@@ -1,6 +1,5 @@
 """Turn what users give (paths, folders, globs, URLs, xarray objects, STAC) into one record per scene."""
 
-import glob
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +11,7 @@ from shapely.geometry.base import BaseGeometry
 
 from wakeflow.errors import InputError, WakeflowError, redact
 from wakeflow.scenes.aoi import read_aoi
-from wakeflow.scenes.folders import find_scenes
+from wakeflow.scenes.folders import find_scenes, glob_files
 from wakeflow.scenes.http import is_http
 from wakeflow.scenes.naming import scene_id_from_name
 from wakeflow.scenes.open import open_product
@@ -142,8 +141,14 @@ def _expand(
             raise InputError("a source is an empty string")
         if preset is None and "://" not in url:
             url = resolve(url).path
-        if preset or _names_stac(url, options, stac):
+        if preset is not None:
             yield from _from_stac(url, preset, options, stac, aoi)
+        elif _names_stac(url, options, stac):
+            for match in glob_files(url, options) or [url]:
+                try:
+                    yield from _from_stac(match, None, options, stac, aoi)
+                except (WakeflowError, OSError) as error:
+                    yield _failed(match, error)
         else:
             yield from _from_store(url, options)
     except (WakeflowError, OSError) as error:
@@ -181,7 +186,7 @@ def _names_stac(url: str, options: Mapping[str, Any] | None, stac: StacSettings)
     """Files go by their extension. An API's URL has none, so its server is asked what it holds."""
     location = resolve(url, options)
     if location.suffix in (".json", ".geojson"):
-        return not glob.has_magic(location.path)
+        return True
     if not is_http(url) or location.suffix[1:].isalpha() or scene_id_from_name(location.name):
         return False
     headers = {**(options or {}).get("headers", {}), **stac.headers}
