@@ -31,9 +31,9 @@ _PLACES_PER_BATCH = 2000
 def flag_fixed_objects(writer: CatalogueWriter, scene_ids: Iterable[str] | None = None) -> int:
     """Set or clear the flag wherever these scenes (default: all) bear on it. Returns how many ships changed.
 
-    A ship is fixed if something was detected within ``RADIUS_M`` of it on at least ``MIN_DATES`` dates, and on
-    at least half of the dates between the first and last of them on which a scene covered the place. The
-    result does not depend on the order in which scenes arrived. Only scenes that overlap these are read.
+    A ship is fixed if something was detected within 75 m of it on at least three dates, and on at least half
+    of the dates between the first and last of them on which a scene covered the place. The result does not
+    depend on the order in which scenes arrived. Only scenes that overlap these are read.
     """
     entries = {key: found for key, found in writer.journal.entries().items() if found[1].bounds}
     wanted = entries if scene_ids is None else [key for key in scene_ids if key in entries]
@@ -81,7 +81,7 @@ def _read_near(
 
 
 def _is_fixed(ships: pd.DataFrame, scenes: pd.DataFrame) -> np.ndarray:
-    """Detections are first gathered into small cells, so that a thousand sightings are not a million pairs."""
+    """Detections are gathered into small cells, so that a thousand sightings are not a million pairs."""
     lon, lat = np.radians(ships["lon"].to_numpy()), np.radians(ships["lat"].to_numpy())
     unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     grid = np.round(unit * _EARTH_RADIUS_M / _CELL_M).astype(np.int64)

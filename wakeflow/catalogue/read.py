@@ -15,11 +15,15 @@ from wakeflow.catalogue.revision import Tables
 from wakeflow.catalogue.schema import SCHEMAS, to_geodataframe
 from wakeflow.catalogue.selection import Selection, Time
 from wakeflow.catalogue.store import Store
+from wakeflow.catalogue.summary import summarise
+from wakeflow.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.figure import Figure
 
-    from wakeflow.catalogue.tiles import TileReader
+    from wakeflow.catalogue.tiles import SceneTiles, TileReader
+    from wakeflow.detection.records import Wake
 
 
 def open_catalogue(
@@ -52,16 +56,11 @@ class Catalogue:
     """The scenes that were committed when it was opened. Each table is read on first use."""
 
     def __init__(self, store: Store, selection: Selection) -> None:
-        self._journal, self._selection = Journal(store), selection
+        self._store, self._journal, self._selection = store, Journal(store), selection
         self._scene_ids: dict[int, list[str]] = defaultdict(list)
         for scene_id, (part, entry) in self._journal.entries().items():
             if selection.may_include(scene_id, entry):
                 self._scene_ids[part].append(scene_id)
-
-    @property
-    def url(self) -> str:
-        """Where the catalogue lies, without credentials."""
-        return self._journal.store.name
 
     @cached_property
     def ships(self) -> gpd.GeoDataFrame:
@@ -88,11 +87,54 @@ class Catalogue:
 
         return lazy_tiles(self._tile_reader, self.ships, self.scenes)
 
+    def solve(self, ship_id: str, **settings: Any) -> "Wake":
+        """Search a ship's stored tile again, without its scene. The catalogue is not changed.
+
+        Keywords, such as ``prior="cauchy"`` or ``method="paper"``, override the wake settings of the run.
+        """
+        from wakeflow.catalogue.solve import solve_stored_tile
+
+        found = self.ships[self.ships["ship_id"] == ship_id]
+        if found.empty:
+            raise InputError(f"{self._store.name} has no ship {ship_id!r} among those selected")
+        ship = found.iloc[0]
+        stored = self.scenes.set_index("scene_id").loc[ship["scene_id"], "settings"]
+        return solve_stored_tile(self._scene_tiles(ship["scene_id"]), ship, stored, settings)
+
+    def export(self, path: str | os.PathLike[str], table: str | None = None) -> dict[str, int]:
+        """Write the selection as .csv, .geojson, .gpkg, .kml or .parquet, and return the rows per table.
+
+        GeoPackage and KML hold all three tables, and the others the ships, unless ``table`` names one.
+        ``NAME.tif`` writes each ship's tile into the folder ``NAME``.
+        """
+        from wakeflow.catalogue.export import export
+
+        return export(self, path, table)
+
+    def plot(self) -> "Figure":
+        """Draw a map of the coast, the footprints and the ships, with an arrow along each known heading."""
+        from wakeflow.report.plots import plot_catalogue
+
+        return plot_catalogue(self)
+
+    def _summary(self) -> dict[str, Any]:
+        # Only a filter that can cut through a scene makes it necessary to read the ships.
+        ships = self.ships if self._selection.splits_scenes else None
+        return summarise(self.scenes, ships)
+
+    def _scene_tiles(self, scene_id: str) -> "SceneTiles":
+        return self._tile_reader.scene(self._tile_keys[scene_id])
+
+    @cached_property
+    def _tile_keys(self) -> dict[str, str]:
+        scenes = self._tables["scenes"]
+        return dict(zip(scenes["scene_id"].to_pylist(), scenes["tiles"].to_pylist(), strict=True))
+
     @cached_property
     def _tile_reader(self) -> "TileReader":
         from wakeflow.catalogue.tiles import TileReader
 
-        return TileReader(self._journal.store)
+        return TileReader(self._store)
 
     @cached_property
     def _tables(self) -> Tables:
@@ -108,4 +150,9 @@ class Catalogue:
         return {name: table.sort_by("scene_id") for name, table in tables.items()}
 
     def __repr__(self) -> str:
-        return f"<wakeflow catalogue {self.url}: {len(self.scenes):,} scenes>"
+        return f"<wakeflow catalogue {self._store.name}: {len(self.scenes):,} scenes>"
+
+    def _repr_html_(self) -> str:
+        from wakeflow.report.reprs import catalogue_html
+
+        return catalogue_html(self)

@@ -48,6 +48,10 @@ class Selection:
         )
         return cls(() if bbox is None else _parse_boxes(bbox), first, last, ids)
 
+    @property
+    def splits_scenes(self) -> bool:
+        return bool(self.boxes) or self.start is not None or self.end is not None
+
     def may_include(self, scene_id: str, entry: Entry) -> bool:
         if self.scene_ids is not None and scene_id not in self.scene_ids:
             return False

@@ -1,0 +1,181 @@
+"""Merge a catalogue's small files and clear what crashed runs left, beside any number of live runs.
+
+The tables need no merging, since a commit adds to the last part. The small files are the tiles, three a ship.
+"""
+
+import json
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from wakeflow.catalogue import journal, steps, tile_format
+from wakeflow.catalogue.attempt import (
+    ATTEMPT_NAME,
+    ATTEMPTS_FOLDER,
+    TILES_FOLDER,
+    notes_key,
+    permit_key,
+    tiles_key,
+)
+from wakeflow.catalogue.schema import SCHEMAS
+from wakeflow.catalogue.store import TEMPORARY_SUFFIX, Store, StoredFile
+from wakeflow.catalogue.tile_format import METADATA, PIXELS
+from wakeflow.catalogue.write import CatalogueWriter
+
+# A pack is built in memory, at up to a few megabytes a ship.
+_SHIPS_PER_PACK = 64
+
+
+@dataclass
+class Compaction:
+    """What one compaction did."""
+
+    files_merged: int = 0
+    packs_written: int = 0
+    attempts_cleared: int = 0
+    files_removed: int = 0
+    bytes_waiting: int = 0
+    """In files that nothing committed needs, but that a live run or reader may still be using."""
+
+
+def compact(writer: CatalogueWriter, older_than_s: float) -> Compaction:
+    """Nothing that changed in the last ``older_than_s`` is removed.
+
+    Whatever the age, committed scenes are safe. With too small a one, a live run loses the scenes that it has
+    in flight, and must be repeated.
+    """
+    return _Compactor(writer, older_than_s).run()
+
+
+class _Compactor:
+    def __init__(self, writer: CatalogueWriter, older_than_s: float) -> None:
+        self._journal, self._store = writer.journal, writer.store
+        self._older_than_s = older_than_s
+        self._done = Compaction()
+
+    def run(self) -> Compaction:
+        self._journal.repair()
+        committed = self._committed()
+        open_attempts = set(self._store.names(ATTEMPTS_FOLDER))
+        groups = {name.removesuffix(".zarr") for name in self._store.names(TILES_FOLDER)}
+        for name in sorted(filter(ATTEMPT_NAME.fullmatch, open_attempts | groups)):
+            if tiles_key(name) not in committed:
+                self._clear_attempt(name)
+                continue
+            self._pack_group(tiles_key(name))
+            if name in open_attempts:
+                self._store.remove(permit_key(name))
+                self._store.remove_folder(notes_key(name))
+        for key in self._journal.superseded_keys():
+            self._store.remove(key)
+            self._done.files_removed += 1
+        for folder in (journal.FOLDER, *SCHEMAS):
+            self._remove_temporaries(self._store.files(folder))
+        return self._done
+
+    def _committed(self) -> set[str | None]:
+        return {entry.tiles for _, entry in self._journal.entries().values()}
+
+    def _is_old(self, files: Sequence[StoredFile]) -> bool:
+        # Zero means now, even if the store's clock is ahead of ours.
+        limit_s = time.time() - self._older_than_s
+        return not self._older_than_s or all(file.modified_s <= limit_s for file in files)
+
+    def _remove(self, files: Sequence[StoredFile]) -> None:
+        self._store.map(self._store.remove, [file.key for file in files])
+        self._done.files_removed += len(files)
+
+    def _remove_temporaries(self, files: Sequence[StoredFile]) -> None:
+        temporaries = [file for file in files if file.key.endswith(TEMPORARY_SUFFIX) and "/." in file.key]
+        self._remove([file for file in temporaries if self._is_old([file])])
+
+    def _clear_attempt(self, name: str) -> None:
+        tiles = self._store.files(tiles_key(name))
+        files = tiles + self._store.files(notes_key(name))
+        if not self._is_old(files):
+            self._done.bytes_waiting += sum(file.size_bytes for file in files)
+            return
+        self._fence(name)
+        if tiles_key(name) in self._committed():
+            return
+        # Without tiles it may be so new that it had no permit to withdraw.
+        if tiles:
+            self._store.remove(f"{tiles_key(name)}/{METADATA}")
+            self._store.remove_folder(tiles_key(name))
+        self._store.remove_folder(notes_key(name))
+        self._done.attempts_cleared += 1
+        self._done.files_removed += len(files)
+
+    def _fence(self, name: str) -> None:
+        """Make sure that an attempt is either committed already or never will be.
+
+        A commit reads its part, then checks the permit, then creates the next revision. With the permit gone,
+        an empty change takes that revision from any commit that has already passed the check.
+        """
+        withdrawn = f"{notes_key(name)}/withdrawn"
+        # The copy tells the next compaction, if this one dies, that the fence is unfinished.
+        with suppress(FileNotFoundError):
+            self._store.put(withdrawn, self._store.read(permit_key(name)))
+        try:
+            scene_id = self._store.read(withdrawn).decode()
+        except FileNotFoundError:
+            return
+        self._store.remove(permit_key(name))
+        steps.reached("attempt_withdrawn")
+        self._journal.change(scene_id, lambda tables: tables)
+        steps.reached("attempt_fenced")
+
+    def _pack_group(self, group: str) -> None:
+        files = self._store.files(group)
+        self._remove_temporaries(files)
+        by_key = {file.key: file for file in files}
+        loose = defaultdict(list)
+        for file in files:
+            name, _, rest = file.key.removeprefix(f"{group}/").partition("/")
+            if name in PIXELS and rest.startswith("c/"):
+                loose[name].append(file)
+        for name, chunks in loose.items():
+            try:
+                metadata = json.loads(self._store.read(f"{group}/{name}/{METADATA}"))
+                if tile_format.is_packed(metadata):
+                    old = self._is_old([by_key[f"{group}/{name}/{METADATA}"]])
+                elif len(chunks) > 1:
+                    self._pack_array(group, name, metadata)
+                    self._done.files_merged += len(chunks)
+                    old = not self._older_than_s
+                else:
+                    continue
+            except FileNotFoundError:
+                # Another compaction has been here first.
+                continue
+            # Whoever opened the array before it was packed still looks for the loose chunks.
+            if old:
+                self._store.remove_folder(f"{group}/{name}/c")
+                self._done.files_removed += len(chunks)
+            else:
+                self._done.bytes_waiting += sum(file.size_bytes for file in chunks)
+
+    def _pack_array(self, group: str, name: str, metadata: dict) -> None:
+        """Write the packs beside the loose chunks, then switch over with one write of the metadata."""
+        details = tile_format.decode_texts(self._store.read(f"{group}/details/c/0"))
+        axis = "offset_px" if name == "estimate" else "row"
+        # The details, not a listing, say which chunks must exist: a pack never gets a hole.
+        keys = [
+            f"{group}/{tile_format.chunk_key(name, index)}" if axis in json.loads(one) else None
+            for index, one in enumerate(details)
+        ]
+        per_pack = min(_SHIPS_PER_PACK, len(keys))
+        for number, start in enumerate(range(0, len(keys), per_pack)):
+            chunks = _read_chunks(self._store, keys[start : start + per_pack])
+            pack = tile_format.encode_pack(chunks, per_pack)
+            self._store.put(f"{group}/{tile_format.pack_key(name, number)}", pack)
+            self._done.packs_written += 1
+            steps.reached("pack_written")
+        self._store.put(f"{group}/{name}/{METADATA}", tile_format.packed_metadata(metadata, per_pack))
+        steps.reached("array_packed")
+
+
+def _read_chunks(store: Store, keys: Sequence[str | None]) -> list[bytes | None]:
+    return store.map(lambda key: store.read(key) if key else None, keys)

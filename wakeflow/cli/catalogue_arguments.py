@@ -1,0 +1,59 @@
+"""The arguments shared by the commands that open a catalogue."""
+
+import argparse
+import re
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from wakeflow.catalogue.read import Catalogue
+
+
+def add_catalogue(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("catalogue", metavar="CATALOGUE", help="its folder or URL")
+    parser.add_argument(
+        "--storage-option",
+        action="append",
+        default=[],
+        type=_key_and_value,
+        metavar="KEY=VALUE",
+        help="an fsspec option, such as anon=true or endpoint_url=...; repeatable",
+    )
+
+
+def add_filters(parser: argparse.ArgumentParser) -> None:
+    # Otherwise argparse takes "-5,35,-4,36" for an option.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    filters = parser.add_argument_group("filters")
+    filters.add_argument("--bbox", metavar="W,S,E,N", help="only this area, in degrees")
+    filters.add_argument("--start", metavar="TIME", help="from this UTC time, such as 2024-03-15")
+    filters.add_argument("--end", metavar="TIME", help="up to this time; a day or month counts whole")
+    filters.add_argument("--scene", action="append", metavar="ID", help="only this scene; repeatable")
+
+
+def storage_options(args: argparse.Namespace) -> dict[str, Any]:
+    return dict(args.storage_option)
+
+
+def open_filtered(args: argparse.Namespace) -> "Catalogue":
+    from wakeflow.catalogue.read import open_catalogue
+
+    return open_catalogue(
+        args.catalogue,
+        storage_options(args),
+        bbox=args.bbox,
+        start=args.start,
+        end=args.end,
+        scene_ids=args.scene,
+    )
+
+
+def _key_and_value(text: str) -> tuple[str, Any]:
+    import yaml
+
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError("give KEY=VALUE")
+    try:
+        return key, yaml.safe_load(value)
+    except yaml.YAMLError:
+        return key, value

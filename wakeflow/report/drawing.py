@@ -1,0 +1,67 @@
+"""The Matplotlib pieces that the figures share."""
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from wakeflow.detection.records import Point
+from wakeflow.report.style import ARM_COLOURS, ARM_NAMES, NO_DATA_COLOUR, to_grey
+
+Segment = tuple[str, Point, Point]
+"""An arm's kind, start and end."""
+
+
+class _ShownOnce(Figure):
+    def _repr_html_(self) -> Any:
+        """A notebook shows a cell's result, and then every open figure. Closing this one avoids a twin."""
+        if "inline" in mpl.get_backend():
+            pyplot.close(self)
+        return super()._repr_html_()  # type: ignore[misc]
+
+
+def new_figure(width_in: float, height_in: float) -> Figure:
+    return pyplot.figure(figsize=(width_in, height_in), layout="constrained", FigureClass=_ShownOnce)
+
+
+def set_title(axes: Axes, text: str, size: float = 10) -> None:
+    """Names are text, even with dollar signs in them."""
+    axes.set_title(text, fontsize=size, parse_math=False)
+    axes.tick_params(labelsize=8)
+
+
+def show_power(
+    axes: Axes, power: np.ndarray, origin: Point, step_px: float, sea: np.ndarray | None = None
+) -> None:
+    """Draw an image on axes that count the caller's pixels. ``origin`` is the first pixel's centre."""
+    top, left = origin[0] - step_px / 2, origin[1] - step_px / 2
+    extent = (left, left + power.shape[1] * step_px, top + power.shape[0] * step_px, top)
+    greys = mpl.colormaps["gray"].with_extremes(bad=NO_DATA_COLOUR)
+    axes.imshow(to_grey(power, sea), cmap=greys, vmin=0, vmax=1, extent=extent)
+    axes.set_autoscale_on(False)
+
+
+def draw_arms(axes: Axes, arms: Iterable[Segment], width: float = 1.3, dashed: bool = False) -> None:
+    arms = list(arms)
+    lines = LineCollection(
+        [[start[::-1], end[::-1]] for _, start, end in arms],
+        colors=[ARM_COLOURS[kind] for kind, _, _ in arms],
+        linewidths=width,
+        linestyles=":" if dashed else "-",
+        alpha=0.9,
+    )
+    axes.add_collection(lines, autolim=False)
+
+
+def arm_legend(kinds: Collection[str] = tuple(ARM_COLOURS)) -> list[Line2D]:
+    return [
+        Line2D([], [], color=colour, linewidth=2.5, label=ARM_NAMES[kind])
+        for kind, colour in ARM_COLOURS.items()
+        if kind in kinds
+    ]

@@ -1,0 +1,128 @@
+"""A scene with its detections: an overview, and close-ups of the ships with the clearest wakes."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from wakeflow.catalogue.read import Catalogue
+from wakeflow.errors import InputError
+from wakeflow.report.drawing import Segment, arm_legend, draw_arms, new_figure, set_title, show_power
+from wakeflow.report.style import SHIP_COLOUR
+from wakeflow.scenes.product import Product
+from wakeflow.scenes.window import Window
+
+_OVERVIEW_PX = 1000
+_CLOSE_UP_PX = 500
+_PIXELS_PER_READ = 16_000_000
+_SMALLEST_REACH_PX = 100
+_PANEL_IN = 3.0
+_RING = {"marker": "o", "markerfacecolor": "none", "markeredgecolor": SHIP_COLOUR, "linestyle": ""}
+
+
+def plot_scene(
+    scene: xr.Dataset | Product, detections: Catalogue | pd.DataFrame | None = None, *, close_ups: int = 6
+) -> Figure:
+    """``detections`` is a catalogue that holds the scene, or a table with ``row`` and ``col``."""
+    if not isinstance(scene, Product):
+        from wakeflow.scenes.dataset import product_of
+
+        scene = product_of(scene)
+    ships, arms = _ships_and_arms(scene, detections)
+    ranked = (
+        ships.sort_values("wake_score", ascending=False, kind="stable") if "wake_score" in ships else ships
+    )
+    chosen = ranked.head(max(close_ups, 0)).to_dict("records")
+    rows = 1 if len(chosen) < 2 else 2 if len(chosen) <= 8 else 3
+    columns = math.ceil(len(chosen) / rows)
+    height_in = max(rows, 2) * _PANEL_IN + 0.7
+    overview_in = float(np.clip((height_in - 1) * scene.shape[1] / scene.shape[0], 3, 10)) + 0.6
+    panel_in = _PANEL_IN * (1.8 if rows == 1 else 0.92)
+    figure = new_figure(overview_in + columns * panel_in, height_in)
+    grid = figure.add_gridspec(rows, columns + 1, width_ratios=[overview_in - 0.6] + [panel_in] * columns)
+
+    overview = figure.add_subplot(grid[:, 0])
+    _show_window(overview, scene, Window(0, scene.shape[0], 0, scene.shape[1]), _OVERVIEW_PX)
+    draw_arms(overview, [arm for own in arms.values() for arm in own], width=0.9)
+    overview.plot(ships["col"], ships["row"], markersize=9, markeredgewidth=0.9, **_RING)
+    when = f", {scene.start_time:%Y-%m-%d %H:%M} UTC" if scene.start_time else ""
+    set_title(overview, f"{scene.name}\n{scene.co_pol}{when}", 9)
+    overview.set(xlabel="column", ylabel="row")
+    for number, ship in enumerate(chosen):
+        overview.annotate(
+            str(number + 1), (ship["col"], ship["row"]), (6, 6), textcoords="offset points", color=SHIP_COLOUR
+        )
+        axes = figure.add_subplot(grid[number // columns, 1 + number % columns])
+        _close_up(axes, scene, ship, arms.get(ship.get("ship_id", ""), []))
+        set_title(axes, f"{number + 1}  {_caption(ship)}", 9)
+    if detections is not None:
+        handles = [Line2D([], [], label=f"ship ({len(ships):,})", **_RING), *(arm_legend() if arms else [])]
+        figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def _ships_and_arms(
+    scene: Product, detections: Catalogue | pd.DataFrame | None
+) -> tuple[pd.DataFrame, dict[str, list[Segment]]]:
+    if detections is None:
+        return pd.DataFrame({"row": [], "col": []}), {}
+    if not isinstance(detections, Catalogue):
+        if not isinstance(detections, pd.DataFrame) or not {"row", "col"} <= set(detections.columns):
+            raise InputError("detections must be a catalogue, or a table with the columns row and col")
+        own = detections["scene_id"] == scene.scene_id if "scene_id" in detections else slice(None)
+        return detections.loc[own], {}
+    if not (detections.scenes["scene_id"] == scene.scene_id).any():
+        raise InputError(
+            f"the catalogue has no scene {scene.scene_id}; a part cut from a scene has its own id"
+        )
+    ships, wakes = (
+        table[table["scene_id"] == scene.scene_id] for table in (detections.ships, detections.wakes)
+    )
+    arms: dict[str, list[Segment]] = {}
+    for arm in wakes.itertuples():
+        segment = arm.kind, (arm.start_row, arm.start_col), (arm.end_row, arm.end_col)
+        arms.setdefault(arm.ship_id, []).append(segment)
+    return ships, arms
+
+
+def _close_up(axes: Axes, scene: Product, ship: Mapping[str, Any], arms: list[Segment]) -> None:
+    points = np.array([(ship["row"], ship["col"]), *(end for arm in arms for end in arm[1:])])
+    row, col = np.rint((points.min(axis=0) + points.max(axis=0)) / 2).astype(int).tolist()
+    reach_px = max(round(0.65 * np.ptp(points, axis=0).max()), _SMALLEST_REACH_PX)
+    _show_window(axes, scene, Window(row, row, col, col).grown(reach_px), _CLOSE_UP_PX)
+    draw_arms(axes, arms, width=1.0)
+    axes.plot(ship["col"], ship["row"], markersize=24, markeredgewidth=0.9, **_RING)
+    axes.set(xticks=[], yticks=[])
+
+
+def _caption(ship: Mapping[str, Any]) -> str:
+    known = {key: value for key, value in ship.items() if pd.notna(value)}
+    wordings = {"heading_deg": "heading {:.0f}°", "speed_ms": "{:.1f} m/s"}
+    if "heading_deg" not in known:
+        wordings = {"direction_deg": "wake towards {:.0f}°"}
+    parts = [wording.format(known[key]) for key, wording in wordings.items() if key in known]
+    if "wake_found" in known and not known["wake_found"]:
+        parts = ["no wake"]
+    return ", ".join(parts) or f"row {ship['row']:.0f}, column {ship['col']:.0f}"
+
+
+def _show_window(axes: Axes, scene: Product, window: Window, size_px: int) -> None:
+    """Average to at most ``size_px`` across, a band of rows at a time, so that any scene fits in memory."""
+    height, width = window.shape
+    step = max(min(math.ceil(max(height, width) / size_px), height, width), 1)
+    rows_per_read = max(_PIXELS_PER_READ // (width * step), 1) * step
+    last_row, last_col = window.row1 - height % step, window.col1 - width % step
+    bands = []
+    for row in range(window.row0, last_row, rows_per_read):
+        band = Window(row, min(row + rows_per_read, last_row), window.col0, last_col)
+        power = scene.read(band, denoise=False)
+        bands.append(power.reshape(-1, step, power.shape[1]).mean(1).reshape(-1, width // step, step).mean(2))
+    show_power(
+        axes, np.concatenate(bands), (window.row0 + (step - 1) / 2, window.col0 + (step - 1) / 2), step
+    )
