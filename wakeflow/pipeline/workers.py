@@ -2,36 +2,65 @@
 
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
+from dask.sizeof import sizeof
 from threadpoolctl import ThreadpoolController
 
 from wakeflow._version import __version__
 from wakeflow.errors import WakeflowError
 
 Result = TypeVar("Result")
+Timings = dict[tuple[str, int], float]
+"""Seconds by task: its name and its number."""
 
-# Sent as text, because a function would need wakeflow, or this very Python, to be unpickled.
-VERSION_PROBE = "__import__('importlib.util').util.find_spec('wakeflow') and __import__('wakeflow').__version__"
+
+class RunStoppedError(WakeflowError):
+    """The cluster or the catalogue's store is gone. What was committed stays."""
 
 
 class UnfitWorkerError(WakeflowError):
     """Part of the cluster cannot do this run's work."""
 
 
-def check_version(where: str, version: str | None, wanted: str = __version__) -> None:
+def check_version(where: str, version: object, wanted: str = __version__) -> None:
     if version != wanted:
         has = f"has wakeflow {version}" if version else "does not have wakeflow"
         raise UnfitWorkerError(f"{where} {has}, but this run needs {wanted}: install the same version there")
 
 
-def run_task(client_version: str, call: Callable[..., Result], *inputs: Any) -> Result:
+@dataclass(frozen=True)
+class Timed:
+    """A task's result, with the time that it and the tasks before it took."""
+
+    value: Any
+    seconds: Timings
+
+    def __sizeof__(self) -> int:
+        return int(sizeof(self.value))
+
+
+def run_task(client_version: str, label: tuple[str, int], call: Callable[..., Any], *inputs: Timed) -> Timed:
     """The body of every task of a run. A worker that joins late can get work before the client checks it."""
     check_version("a worker", __version__, client_version)
-    return on_one_thread(call, *inputs)
+    return timed(label, partial(on_one_thread, call), *inputs)
+
+
+def timed(label: tuple[str, int], call: Callable[..., Any], *inputs: Timed) -> Timed:
+    start_s = time.perf_counter()
+    value = call(*(one.value for one in inputs))
+    earlier = {key: seconds for one in inputs for key, seconds in one.seconds.items()}
+    return Timed(value, earlier | {label: time.perf_counter() - start_s})
+
+
+def given(value: Result) -> Result:
+    """As a task, sends a value to the cluster once for all the tasks that need it."""
+    return value
 
 
 def on_one_thread(call: Callable[..., Result], *inputs: Any) -> Result:

@@ -1,0 +1,121 @@
+"""wakeflow run"""
+
+import argparse
+import logging
+import re
+import sys
+from typing import TYPE_CHECKING, Any
+
+from wakeflow.errors import InputError, redact
+
+if TYPE_CHECKING:
+    from wakeflow.config import Config
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    # Without this, argparse takes the box -5,35,-4,36 for a flag.
+    parser._negative_number_matcher = re.compile(r"-[\d.]")
+    parser.epilog = "Exit 0: all done. 1: some scenes failed. 2: bad usage, or no input could be read."
+    add = parser.add_argument
+    add(
+        "sources",
+        nargs="*",
+        metavar="SOURCE",
+        help="a file, folder, glob, URL, STAC catalogue or STAC preset",
+    )
+    add("--out", metavar="CATALOGUE", help="the folder or URL to write to")
+    add("--config", metavar="FILE", help="YAML settings, as `wakeflow config` prints them; flags override it")
+    add("--ships", metavar="FILE", help="known positions (CSV, GeoJSON, GeoParquet) in place of a search")
+    add("--aoi", metavar="AREA", help="search only west,south,east,north, or a vector file's polygons")
+    add("--scheduler", metavar="ADDRESS", help="a running Dask scheduler; default: a local cluster")
+    add("--workers", type=int, metavar="N", help="workers to start; default: one per core")
+    add(
+        "--storage-option",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="an fsspec option, such as anon=true; repeatable",
+    )
+    add("--dry-run", action="store_true", help="list the scenes and their sizes, and write nothing")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--reprocess", action="store_true", help="replace scenes that are already done")
+    add("--reprocess-changed", action="store_true", help="replace only scenes made with other settings")
+    add = parser.add_argument_group("STAC search").add_argument
+    add("--start", metavar="DATE", help="the first date or time, as 2024-05-01")
+    add("--end", metavar="DATE", help="the last date or time")
+    add("--collection", action="append", metavar="ID", help="a collection to search; repeatable")
+    add("--max-items", type=int, metavar="N", help="stop after this many items from one source")
+
+
+def main(args: argparse.Namespace) -> int:
+    config = _configuration(args)
+    if not config.sources:
+        raise InputError("no sources: name some, or set 'sources' in the configuration")
+    return _list_scenes(config) if args.dry_run else _run(config, args)
+
+
+def _configuration(args: argparse.Namespace) -> "Config":
+    from wakeflow.config import load_config
+
+    cluster = {"workers": args.workers, "address": args.scheduler, "kind": args.scheduler and "address"}
+    stac = {"start": args.start, "end": args.end, "collections": args.collection, "max_items": args.max_items}
+    for flag in ("out", "config", "ships", "aoi", "scheduler"):
+        if getattr(args, flag) == "":
+            raise InputError(f"--{flag} is empty")
+    overrides = {
+        "sources": args.sources or None,
+        "out": args.out,
+        "aoi": args.aoi,
+        "known_ships": args.ships,
+        "storage_options": dict(map(_storage_option, args.storage_option)),
+        "cluster": cluster,
+        "stac": stac,
+    }
+    return load_config(args.config, overrides)
+
+
+def _storage_option(text: str) -> tuple[str, Any]:
+    from wakeflow.options.yaml_file import parse_value
+
+    key, equals, value = text.partition("=")
+    if not (key and equals):
+        raise InputError("--storage-option takes KEY=VALUE, such as anon=true")
+    return key, parse_value(value)
+
+
+def _list_scenes(config: "Config") -> int:
+    from wakeflow.scenes.sources import describe_sources, expand_sources
+
+    sources = list(expand_sources(config.sources, config.storage_options, config.stac, config.aoi))
+    print(describe_sources(sources))
+    problems = sum(source.problem is not None for source in sources)
+    return 0 if not problems else 2 if problems == len(sources) else 1
+
+
+def _run(config: "Config", args: argparse.Namespace) -> int:
+    from wakeflow.pipeline.run import run
+    from wakeflow.pipeline.workers import RunStoppedError
+
+    log, handler = logging.getLogger("wakeflow"), _ToStandardError()
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        summary = run(config=config, reprocess="changed" if args.reprocess_changed else args.reprocess)
+    except RunStoppedError as error:
+        log.error("%s", error)
+        return 1
+    finally:
+        log.removeHandler(handler)
+    print(summary)
+    if summary.done or summary.skipped or summary.unreadable < len(summary.failed):
+        return 1 if summary.failed else 0
+    if not summary.failed:
+        raise InputError("no scene matches the sources")
+    return 2
+
+
+class _ToStandardError(logging.Handler):
+    """Looks up the stream for each line, because the progress bar puts its own in place."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"wakeflow: {redact(record.getMessage())}", file=sys.stderr, flush=True)

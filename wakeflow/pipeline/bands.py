@@ -1,0 +1,165 @@
+"""Read each stored pixel once.
+
+Blocks overlap by their halos, and tiles lie inside blocks. Read one by one, they would fetch and decode a
+strip or a COG tile several times. Instead a raster is read in bands that follow its storage layout. Bands
+stay on the workers, and a task gets the cut-outs of its windows. A band goes with the last task to need it.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from wakeflow.pipeline.task import Task
+from wakeflow.scenes.product import Product
+from wakeflow.scenes.rasters.raster import Raster
+from wakeflow.scenes.window import Window
+
+Piece = tuple[Window, np.ndarray]
+
+_MIN_CELL_PX = 128
+_BAND_PX = 28_000_000
+# Part of a strip costs a request per row, and whole strips one request for all.
+_WHOLE_STRIP_SHARE = 0.87
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a raster is stored."""
+
+    shape: tuple[int, int]
+    block_shape: tuple[int, int]
+    reads_part_rows: bool
+
+    @property
+    def cell_shape(self) -> tuple[int, int]:
+        """The least that is read: whole stored blocks, and not too few."""
+        height, width = self.block_shape[0], 1 if self.reads_part_rows else self.block_shape[1]
+        return height * -(-_MIN_CELL_PX // height), width * -(-_MIN_CELL_PX // width)
+
+    def cells(self, windows: Iterable[Window]) -> np.ndarray:
+        """Which cells the windows touch."""
+        height, width = self.cell_shape
+        touched = np.zeros((-(-self.shape[0] // height), -(-self.shape[1] // width)), bool)
+        for row0, row1, col0, col1 in windows:
+            touched[row0 // height : -(-row1 // height), col0 // width : -(-col1 // width)] = True
+        return touched
+
+    def bands(self, windows: Iterable[Window], sea: Iterable[Window], max_rows: int) -> list[list[Window]]:
+        """Rectangles that cover the windows and do not overlap, band by band."""
+        wanted = self.cells(windows)
+        if self.reads_part_rows:
+            wanted |= self.cells(sea) & wanted.any(axis=1, keepdims=True)
+            wanted[wanted.mean(axis=1) >= _WHOLE_STRIP_SHARE] = True
+        count = max(1, min(max_rows, _BAND_PX // self.shape[1]) // self.cell_shape[0])
+        bands = [self._rectangles(wanted[top : top + count], top) for top in range(0, len(wanted), count)]
+        return [band for band in bands if band]
+
+    def _rectangles(self, wanted: np.ndarray, top: int) -> list[Window]:
+        height, width = self.cell_shape
+        by_columns: dict[tuple[int, int], list[list[int]]] = defaultdict(list)
+        for row, cells in enumerate(wanted, top):
+            edges = np.flatnonzero(np.diff(cells, prepend=False, append=False)).tolist()
+            for columns in zip(edges[::2], edges[1::2], strict=True):
+                runs = by_columns[columns]
+                if runs and runs[-1][1] == row:
+                    runs[-1][1] += 1
+                else:
+                    runs.append([row, row + 1])
+        return [
+            Window(row0 * height, row1 * height, col0 * width, col1 * width).clipped(self.shape)
+            for (col0, col1), runs in by_columns.items()
+            for row0, row1 in runs
+        ]
+
+
+class Bands:
+    """The tasks that read one polarisation of a scene. None runs until a cut-out of it is needed."""
+
+    def __init__(self, product: Task, polarisation: str, bands: list[list[Window]]) -> None:
+        self._reads = [
+            (rectangles, Task("read", partial(_read_band, polarisation, rectangles), [product]))
+            for rectangles in bands
+        ]
+
+    def cut(self, windows: Sequence[Window]) -> list[Task]:
+        """Tasks whose results give ``with_cut_outs`` these windows."""
+        return [
+            Task("cut", partial(_cut_band, tuple(windows)), [read])
+            for rectangles, read in self._reads
+            if any(_overlap(window, rectangle) for window in windows for rectangle in rectangles)
+        ]
+
+
+@dataclass(frozen=True)
+class Pixels:
+    """Stored values of one band, by the window that they were read or cut for."""
+
+    polarisation: str
+    pieces: Mapping[Window, list[Piece]]
+
+    def __sizeof__(self) -> int:
+        """Dask places, moves and spills results by their size."""
+        return sum(values.nbytes for pieces in self.pieces.values() for _, values in pieces)
+
+
+def with_cut_outs(product: Product, cut_outs: Iterable[Pixels]) -> Product:
+    """The product, reading from the cut-outs whatever they hold."""
+    held: dict[str, dict[Window, list[Piece]]] = defaultdict(lambda: defaultdict(list))
+    for cut_out in cut_outs:
+        for window, pieces in cut_out.pieces.items():
+            held[cut_out.polarisation][window] += pieces
+    bands = {
+        name: replace(band, raster=_HeldRaster(band.raster, held[name]))
+        for name, band in product.bands.items()
+    }
+    return replace(product, bands=bands)
+
+
+class _HeldRaster:
+    def __init__(self, stored: Raster, held: Mapping[Window, list[Piece]]) -> None:
+        self._stored = stored
+        self._held = held
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stored, name)
+
+    def read(self, window: Window) -> np.ndarray:
+        pieces = self._held.get(window, [])
+        # A tile can reach into land that the search did not read.
+        if sum(values.size for _, values in pieces) != window.shape[0] * window.shape[1]:
+            return self._stored.read(window)
+        whole = np.empty(window.shape, pieces[0][1].dtype)
+        for part, values in pieces:
+            whole[_within(part, window)] = values
+        return whole
+
+
+def _read_band(polarisation: str, rectangles: list[Window], product: Product) -> Pixels:
+    pieces = {window: [(window, product.read_raw(window, polarisation))] for window in rectangles}
+    return Pixels(polarisation, pieces)
+
+
+def _cut_band(windows: Sequence[Window], band: Pixels) -> Pixels:
+    pieces = {
+        window: [
+            (part, values[_within(part, rectangle)])
+            for [(rectangle, values)] in band.pieces.values()
+            if (part := _overlap(window, rectangle))
+        ]
+        for window in windows
+    }
+    return replace(band, pieces=pieces)
+
+
+def _overlap(a: Window, b: Window) -> Window | None:
+    both = Window(max(a.row0, b.row0), min(a.row1, b.row1), max(a.col0, b.col0), min(a.col1, b.col1))
+    return None if 0 in both.shape else both
+
+
+def _within(part: Window, whole: Window) -> tuple[slice, slice]:
+    top, left = whole.row0, whole.col0
+    return slice(part.row0 - top, part.row1 - top), slice(part.col0 - left, part.col1 - left)

@@ -1,0 +1,154 @@
+"""Scenes in, catalogue out."""
+
+import logging
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from distributed import Client
+
+from wakeflow.catalogue.fixed import flag_fixed_objects
+from wakeflow.catalogue.write import CatalogueWriter
+from wakeflow.config import Config, ConfigSource, load_config
+from wakeflow.errors import InputError
+from wakeflow.pipeline.archive import Archive
+from wakeflow.pipeline.cluster import connect
+from wakeflow.pipeline.dispatch import Dispatcher
+from wakeflow.pipeline.ledger import Ledger, Reprocess
+from wakeflow.pipeline.progress import Progress
+from wakeflow.pipeline.roster import Roster
+from wakeflow.pipeline.scene import Setup
+from wakeflow.pipeline.science import Science
+from wakeflow.pipeline.summary import Summary, counted
+from wakeflow.pipeline.task import Task
+from wakeflow.pipeline.workers import RunStoppedError, given
+from wakeflow.scenes.aoi import read_aoi
+from wakeflow.scenes.sources import expand_sources
+from wakeflow.survey.known_ships import read_known_ships
+
+_log = logging.getLogger("wakeflow")
+
+
+def run(
+    sources: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    config: ConfigSource = None,
+    client: Client | None = None,
+    *,
+    ships: str | os.PathLike[str] | None = None,
+    aoi: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+    reprocess: Reprocess = False,
+    progress: bool = True,
+) -> Summary:
+    """Find the ships and wakes in scenes, and commit them to a catalogue scene by scene.
+
+    A scene that fails is logged, recorded and listed in the summary, and the others go on. Scenes that the
+    catalogue already holds are skipped, so a run that was cut short is continued by repeating it.
+
+    Parameters
+    ----------
+    sources
+        One or many paths, folders, globs, URLs, STAC searches or items, or xarray objects.
+    out
+        The catalogue: a folder or a URL.
+    config
+        A YAML file, or a mapping of the same shape. The other arguments take precedence over it.
+    client
+        Default: the current Dask client if there is one, else the cluster that ``config`` selects.
+    ships
+        A file of known ship positions, to use in place of a search.
+    aoi
+        (west, south, east, north), a geometry, WKT or a vector file. Only this area is searched.
+    storage_options
+        fsspec options for URLs.
+    reprocess
+        True replaces scenes that are already done; "changed" only those that were made with other settings.
+    progress
+        Whether to report each scene on standard error.
+    """
+    start_s = time.perf_counter()
+    config = load_config(config, {"out": out, "known_ships": ships, "storage_options": storage_options})
+    if reprocess not in (True, False, "changed"):
+        raise InputError(f"reprocess must be True, False or 'changed', not {reprocess!r}")
+    if sources is None and not config.sources:
+        raise InputError("no sources: name some, or set 'sources' in the configuration")
+    if not config.out:
+        raise InputError("no catalogue to write: give --out, or set 'out' in the configuration")
+
+    options = config.storage_options
+    aoi = config.aoi if aoi is None else aoi
+    area = None if aoi is None else read_aoi(aoi, options)
+    known = read_known_ships(config.known_ships, options) if config.known_ships else None
+    science = Science.of(config, known, area)
+    listed = list(expand_sources(config.sources if sources is None else sources, options, config.stac, area))
+
+    writer = CatalogueWriter(config.out, config.catalogue_options)
+    ledger = Ledger(writer, science, reprocess if reprocess == "changed" else bool(reprocess))
+    ledger.refuse_changes(listed)
+    summary = Summary(writer.store.name)
+    summary.skipped += [str(source.scene_id) for source in listed if ledger.is_finished(source.scene_id)]
+    waiting = [source for source in listed if not ledger.is_finished(source.scene_id)]
+
+    setup = Setup(config, science, writer, known and Task("ships", partial(given, known)))
+    shown = Progress(sum(source.problem is None for source in waiting), progress)
+    archive = Archive(setup, ledger, summary, shown, replace=bool(reprocess))
+    with _stopping_cleanly(summary):
+        if archive.take(waiting):
+            with connect(config.cluster, client) as client, shown.shown():
+                folder = None if "://" in writer.store.url else writer.store.url
+                with Roster(client, folder, config.execution.worker_wait_s) as roster:
+                    Dispatcher(client, roster, config.execution).run(archive.next_routine)
+        summary.done.sort()
+        summary.skipped.sort()
+        _after_the_scenes(config, writer, sorted({*summary.done, *summary.skipped} - set(summary.failed)))
+    if summary.done:
+        ledger.warn_of_mixture()
+    if known and summary.done and not summary.ships:
+        _log.warning("none of the ships in %s lies in the scenes that were done", known.source)
+    summary.elapsed_s = time.perf_counter() - start_s
+    return summary
+
+
+def _after_the_scenes(config: Config, writer: CatalogueWriter, scene_ids: Sequence[str]) -> None:
+    """Skipped scenes are included, because the run that committed them may not have got this far."""
+    if scene_ids and config.execution.flag_fixed_objects:
+        flag_fixed_objects(writer, scene_ids)
+    if scene_ids and config.ais.files:
+        from wakeflow.ais.match import match_ais
+
+        _log.info(
+            "%s",
+            match_ais(writer.store.url, config.ais.files, config.ais, scene_ids, config.catalogue_options),
+        )
+
+
+@contextmanager
+def _stopping_cleanly(summary: Summary) -> Iterator[None]:
+    """Let SIGTERM unwind like Ctrl-C, unless the caller handles it, and say where a stopped run stands."""
+
+    def terminate(number: int, frame: object) -> None:
+        raise SystemExit(128 + number)
+
+    def standing() -> str:
+        return f"{counted(len(summary.done), 'scene')} committed; repeat the command to go on"
+
+    is_main = threading.current_thread() is threading.main_thread()
+    takes_signal = is_main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    if takes_signal:
+        signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit):
+        _log.warning("stopped with %s", standing())
+        raise
+    except RunStoppedError as error:
+        raise RunStoppedError(f"{error}. Stopped with {standing()}") from None
+    finally:
+        if takes_signal:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
