@@ -33,7 +33,7 @@ class MonitorSettings(Settings):
 
     interval_s: float = Field(900, gt=0, description="Pause between rounds.")
     lookback_days: float = Field(
-        3, gt=0, le=3650, description="How long after its acquisition a scene may be published in STAC."
+        7, gt=0, le=3650, description="How late a STAC scene, or a scene's AIS, may arrive."
     )
     settle_s: float = Field(
         60, ge=0, description="A product in a folder is left alone until it has not changed for this long."

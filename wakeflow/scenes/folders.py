@@ -1,9 +1,11 @@
 """Find the scenes under a folder, a bucket prefix or a glob, without opening them."""
 
 import glob
+import hashlib
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -14,10 +16,28 @@ from wakeflow.scenes.open import is_product
 from wakeflow.scenes.storage import Location, resolve
 
 _MAX_DEPTH = 16
+_PARTIAL_SUFFIXES = (".part", ".partial", ".crdownload", ".filepart", ".download", ".tmp", ".aria2")
 _CATALOGUE_MARKER = "wakeflow-catalogue.json"
 
 Found = tuple[str, Mapping[str, Any] | Exception]
 """A scene's URL with fsspec's description of it, or a folder's URL with the reason it cannot be listed."""
+
+
+class NothingFoundError(InputError):
+    """A folder, prefix or glob holds no scene."""
+
+
+@dataclass(frozen=True)
+class FileSurvey:
+    """Enough about some files to tell whether they are still being written."""
+
+    stamp: str
+    """Changes whenever a file's name, size or time does."""
+    size_bytes: int
+    changed_s: float | None
+    """The latest change, in seconds since 1970."""
+    is_partial: bool
+    """Whether a download's temporary file is among them."""
 
 
 def find_scenes(url: str, storage_options: Mapping[str, Any] | None) -> Iterator[Found]:
@@ -30,7 +50,12 @@ def find_scenes(url: str, storage_options: Mapping[str, Any] | None) -> Iterator
         matches = root.fs.glob(root.path, detail=True)
         found = _among(root, [{**matches[path], "name": path} for path in sorted(matches)], 0, set())
     elif info is None and not is_http(url):
-        raise InputError(f"{root}: no such file or folder")
+        # In a bucket, a prefix exists only while something is under it.
+        bucket = replace(root, path=root.path.partition("/")[0])
+        is_empty_prefix = (
+            bucket.path not in ("", root.path) and not root.is_local and bucket.info() is not None
+        )
+        raise (NothingFoundError if is_empty_prefix else InputError)(f"{root}: no such file or folder")
     elif info is not None and _is_folder(root, info) and not _is_scene(root):
         found = _inside(root, 0, set())
     else:
@@ -46,6 +71,38 @@ def glob_files(url: str, storage_options: Mapping[str, Any] | None) -> list[str]
         return [url]
     root.fs.invalidate_cache()
     return [_url_of(replace(root, path=path), url) for path in sorted(root.fs.glob(root.path))]
+
+
+def survey_files(url: str, storage_options: Mapping[str, Any] | None) -> FileSurvey:
+    """Look at a file, at all the files under a folder, or at those that match a glob."""
+    files: dict[str, Mapping[str, Any]] = {}
+    for match in glob_files(url, storage_options):
+        location = resolve(match, storage_options)
+        location.fs.invalidate_cache(location.path)
+        info = location.info()
+        if info is not None and info["type"] == "directory":
+            files |= location.fs.find(location.path, detail=True)
+        elif info is not None:
+            files[location.path] = info
+    facts = [(path, info.get("size") or 0, _modified_s(info)) for path, info in sorted(files.items())]
+    # Copying can keep a file's old modification time, but not the time its inode last changed.
+    times = [max(_modified_s(info), _seconds(info.get("created"))) for info in files.values()]
+    return FileSurvey(
+        stamp=hashlib.sha256(repr(facts).encode()).hexdigest()[:16],
+        size_bytes=sum(size for _, size, _ in facts),
+        changed_s=max(times, default=0) or None,
+        is_partial=any(path.lower().endswith(_PARTIAL_SUFFIXES) for path in files),
+    )
+
+
+def _modified_s(info: Mapping[str, Any]) -> float:
+    return max(_seconds(info.get(key)) for key in ("mtime", "LastModified", "last_modified"))
+
+
+def _seconds(moment: object) -> float:
+    if isinstance(moment, datetime):
+        return moment.timestamp()
+    return float(moment) if isinstance(moment, int | float) else 0.0
 
 
 def _inside(folder: Location, depth: int, seen: set[Any]) -> Iterator[tuple[Location, Any]]:

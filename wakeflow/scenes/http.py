@@ -12,6 +12,7 @@ import random
 import time
 from base64 import b64encode
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -41,7 +42,7 @@ _OPTIONS_OF_S3_CLIENT = {
 }
 
 
-class HttpRefusal(InputError):
+class HttpRefusalError(InputError):
     """The server understood the request and will not serve it."""
 
     def __init__(self, message: str, status: int = 400) -> None:
@@ -63,8 +64,13 @@ def is_http(url: str) -> bool:
     return url.lower().startswith(("http://", "https://"))
 
 
-def open_http(url: str, storage_options: Mapping[str, Any] | None = None) -> tuple["HttpStore", str]:
-    """The filesystem for a URL, and the URL without its secrets. Sibling files get the same query."""
+def open_http(
+    url: str, storage_options: Mapping[str, Any] | None = None, *, label: str = ""
+) -> tuple["HttpStore", str]:
+    """The filesystem for a URL, and the URL without its secrets. Sibling files get the same query.
+
+    ``label`` stands for the URL in messages, where even its path is a secret.
+    """
     given = storage_options or {}
     options = {key: value for key, value in given.items() if key in _OPTIONS}
     parts = urlsplit(url)
@@ -80,23 +86,27 @@ def open_http(url: str, storage_options: Mapping[str, Any] | None = None) -> tup
         **({} if _OPTIONS_OF_S3_CLIENT & set(client) else client),
     }
     origin = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
-    return HttpStore(origin=origin, query=parts.query, **options), origin + parts.path
+    return HttpStore(origin=origin, query=parts.query, label=label, **options), origin + parts.path
 
 
 class HttpStore(HTTPFileSystem):
     """Raises FileNotFoundError for 404, PermissionError for 401 and 403, ConnectionError on giving up."""
 
-    def __init__(self, origin: str, query: str = "", token_url: str | None = None, **options: Any) -> None:
+    def __init__(
+        self, origin: str, query: str = "", label: str = "", token_url: str | None = None, **options: Any
+    ) -> None:
         super().__init__(**options)
+        self._label = label
+        plain = (partial(_refuse, label), partial(_retry, label))
         signers = []
         if query:
             signers.append(sign_with_query(URL(origin), query))
         elif token_url:
-            signers.append(sign_from_service(URL(origin), token_url, middlewares=(_refuse, _retry)))
+            signers.append(sign_from_service(URL(origin), token_url, middlewares=plain))
         self.client_kwargs = {
             # A total limit would cut off large files; silence is what marks a dead connection.
             "timeout": aiohttp.ClientTimeout(total=None, sock_connect=20, sock_read=90),
-            "middlewares": (_refuse, _retry, *signers),
+            "middlewares": (*plain, *signers),
             **self.client_kwargs,
         }
 
@@ -119,20 +129,19 @@ class HttpStore(HTTPFileSystem):
         if body is not None:
             # A redirect would turn the POST into a GET, whose success says nothing about the body.
             options.update(json=body, allow_redirects=False)
-        content = bytearray()
+        name, content = self._label or redact(url), bytearray()
         try:
             async with session.request("GET" if body is None else "POST", url, **options) as response:
                 if response.status >= 300:
-                    target = response.headers.get("Location", "")
-                    raise InputError(redact(f"{url}: HTTP {response.status}, moved to {target}"))
+                    raise InputError(f"{name}: HTTP {response.status}; use the URL that it redirects to")
                 async for chunk in response.content.iter_any():
                     content += chunk
                     if len(content) > MAX_JSON_BYTES:
-                        raise InputError(f"{redact(url)}: the answer is over {MAX_JSON_BYTES >> 20} MB")
+                        raise InputError(f"{name}: the answer is over {MAX_JSON_BYTES >> 20} MB")
         except (_NotFound, _Denied, _Unavailable):
             raise
         except (aiohttp.ClientError, TimeoutError) as error:
-            raise ConnectionError(redact(f"{url}: {str(error) or type(error).__name__}")) from None
+            raise ConnectionError(f"{name}: {type(error).__name__}") from None
         return content
 
     async def _info(self, url: str, **kwargs: Any) -> dict[str, Any]:
@@ -175,9 +184,11 @@ class HttpStore(HTTPFileSystem):
         return content if response.status == 206 else content[start:end]
 
 
-async def _refuse(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
+async def _refuse(
+    label: str, request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+) -> aiohttp.ClientResponse:
     """Raise for error statuses here, because aiohttp's own exceptions quote the signed URL."""
-    name = redact(request.url)
+    name = label or redact(request.url)
     response = await send(request)
     if response.status < 400 or response.status == 416:
         return response
@@ -191,11 +202,13 @@ async def _refuse(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerTyp
         raise _Denied(f"{message}; check the credentials")
     if response.status in _BUSY_STATUSES:
         raise _Unavailable(f"{message}, still after {_ATTEMPTS} attempts")
-    raise HttpRefusal(message, response.status)
+    raise HttpRefusalError(message, response.status)
 
 
-async def _retry(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
-    name = redact(request.url)
+async def _retry(
+    label: str, request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+) -> aiohttp.ClientResponse:
+    name = label or redact(request.url)
     attempt = 0
     while True:
         attempt += 1
@@ -208,7 +221,7 @@ async def _retry(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
         except (_NotFound, _Denied, _Unavailable):
             raise  # from the token service, which has had its own attempts
         except (aiohttp.ClientError, TimeoutError) as error:
-            cause = redact(str(error) or type(error).__name__)
+            cause = redact(str(error).replace(str(request.url), name) or type(error).__name__)
             # Nothing listening, or a bad certificate, is seldom over within seconds.
             if attempt >= (2 if isinstance(error, aiohttp.ClientConnectorError) else _ATTEMPTS):
                 raise _Unavailable(f"{name}: {cause}") from None

@@ -11,7 +11,7 @@ from shapely.geometry.base import BaseGeometry
 
 from wakeflow.errors import InputError, WakeflowError, redact
 from wakeflow.scenes.aoi import read_aoi
-from wakeflow.scenes.folders import find_scenes, glob_files
+from wakeflow.scenes.folders import NothingFoundError, find_scenes, glob_files
 from wakeflow.scenes.http import is_http
 from wakeflow.scenes.naming import scene_id_from_name
 from wakeflow.scenes.open import open_product
@@ -22,10 +22,6 @@ from wakeflow.scenes.stac_items import ItemAssets, item_assets, links
 from wakeflow.scenes.stac_presets import Preset, preset_for
 from wakeflow.scenes.stac_settings import StacSettings
 from wakeflow.scenes.storage import Location, resolve
-
-
-class NothingFound(InputError):
-    """A folder or glob holds no scene."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -158,8 +154,8 @@ def _expand(
 def _failed(url: str, error: Exception) -> Source:
     # A plain copy, without the chain of causes, which may not pickle and may quote a signed URL.
     kind = (
-        NothingFound
-        if isinstance(error, NothingFound)
+        NothingFoundError
+        if isinstance(error, NothingFoundError)
         else InputError
         if isinstance(error, WakeflowError)
         else OSError
@@ -179,7 +175,7 @@ def _from_store(url: str, options: Mapping[str, Any] | None) -> Iterator[Source]
             size_bytes = info.get("size") if name == location.name else None
             yield Source(found, options, scene_id_from_name(name), size_bytes)
     if is_empty:
-        raise NothingFound(f"{redact(url)}: no scenes found there")
+        raise NothingFoundError(f"{redact(url)}: no scenes found there")
 
 
 def _names_stac(url: str, options: Mapping[str, Any] | None, stac: StacSettings) -> bool:

@@ -11,7 +11,7 @@ import shapely
 from shapely.geometry.base import BaseGeometry
 
 from wakeflow.errors import InputError, redact
-from wakeflow.scenes.http import MAX_JSON_BYTES, HttpRefusal, is_http, open_http
+from wakeflow.scenes.http import MAX_JSON_BYTES, HttpRefusalError, is_http, open_http
 from wakeflow.scenes.stac_items import item_footprint, item_times, join, links
 from wakeflow.scenes.stac_settings import StacSettings
 from wakeflow.scenes.storage import resolve
@@ -106,8 +106,8 @@ class StacWalk:
         body = {**collections, **self._query(exact_area=True), **self._settings.search}
         try:
             first = self.read(url, body)
-        except (HttpRefusal, FileNotFoundError) as error:
-            if isinstance(error, HttpRefusal) and error.status not in (405, 501):
+        except (HttpRefusalError, FileNotFoundError) as error:
+            if isinstance(error, HttpRefusalError) and error.status not in (405, 501):
                 raise
             url = _with_query(url, {**collections, **self._query(exact_area=False), **self._settings.search})
             return self._pages(self.read(url), url, None)

@@ -1,0 +1,105 @@
+"""wakeflow monitor: process new scenes as they appear, and send alerts."""
+
+import argparse
+import json
+import logging
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING
+
+from wakeflow.errors import WakeflowError, redact
+
+if TYPE_CHECKING:
+    from wakeflow.config import Config
+
+_log = logging.getLogger("wakeflow")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", help="a YAML file with sources, out and a monitor section")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--once", action="store_true", help="do one round and exit, for cron")
+    mode.add_argument(
+        "--check", action="store_true", help="exit 0 if the last round was recent and went well"
+    )
+    parser.add_argument("--json-logs", action="store_true", help="log one JSON object a line")
+
+
+def main(args: argparse.Namespace) -> int:
+    from wakeflow.config import load_config
+
+    config = load_config(args.config)
+    if args.check:
+        from wakeflow.pipeline.monitor_status import check_health
+
+        is_healthy, reason = check_health(config)
+        print(reason)
+        return 0 if is_healthy else 1
+    with _logs(args.json_logs or config.monitor.json_logs):
+        try:
+            return _monitor(config, args.once)
+        except (WakeflowError, OSError) as error:
+            _log.error("%s", error)
+            return 2
+
+
+def _monitor(config: "Config", once: bool) -> int:
+    from wakeflow.pipeline.monitor import run_round
+
+    # Bad settings, or a catalogue that cannot be reached, stop the first round. Later they may be passing.
+    status = run_round(config)
+    if once:
+        return 0 if status.ok else 1 if status.scenes_seen else 2
+    while _sleep(config.monitor.interval_s):
+        try:
+            run_round(config)
+        except (WakeflowError, OSError) as error:
+            _log.error("%s", error)
+    _log.info("stopped")
+    return 0
+
+
+def _sleep(seconds: float) -> bool:
+    """False if Ctrl-C or SIGTERM ended the pause, which is the clean way to stop."""
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        time.sleep(seconds)
+    except KeyboardInterrupt:
+        return False
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return True
+
+
+class _Formatter(logging.Formatter):
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+
+    def format(self, record: logging.LogRecord) -> str:
+        moment = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="seconds")
+        level, message = record.levelname.lower(), redact(super().format(record))
+        if self._as_json:
+            return json.dumps(
+                {"time": moment, "level": level, "message": message, **getattr(record, "fields", {})}
+            )
+        return f"{moment} {level}: {message}"
+
+
+@contextmanager
+def _logs(as_json: bool) -> Iterator[None]:
+    """Libraries' warnings go the same way, so that a log collector can parse every line."""
+    handler, level = logging.StreamHandler(), _log.level
+    handler.setFormatter(_Formatter(as_json))
+    logging.root.addHandler(handler)
+    logging.captureWarnings(True)
+    _log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        _log.setLevel(level)
+        logging.captureWarnings(False)
+        logging.root.removeHandler(handler)
