@@ -10,13 +10,16 @@ from wakeflow.detection.power import Scale
 from wakeflow.scenes.table import Table, bracket
 from wakeflow.scenes.window import Window
 
-# Subtracting the mean noise takes dark sea below zero. Stopping 20 dB under the noise keeps logarithms finite.
+# Subtracting the mean noise takes dark sea below zero. A floor 20 dB under it keeps logarithms finite.
 _NOISE_FLOOR = np.float32(0.01)
 
 
 class Calibration(Protocol):
     def power(self, raw: np.ndarray, window: Window, denoise: bool) -> np.ndarray:
         """New float32 power for the stored values of a window inside the raster; NaN for no data."""
+
+    def has_noise(self) -> bool:
+        """Whether ``denoise`` makes a difference."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,9 @@ class ScaleCalibration:
                 power[raw == value] = np.nan
         return power
 
+    def has_noise(self) -> bool:
+        return False
+
 
 @dataclass(frozen=True, eq=False)
 class NoiseBlock:
@@ -82,6 +88,9 @@ class TableCalibration:
         else:
             _calibrate(raw, offset, no_data, *gain, out)
         return out
+
+    def has_noise(self) -> bool:
+        return self.noise is not None
 
     def _block_factors(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """Each block's bounds within the window, and its factor on each of the window's rows."""

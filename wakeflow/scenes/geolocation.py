@@ -19,11 +19,14 @@ _TOLERANCE_PX = 1e-6
 
 
 class Geolocation(Protocol):
-    """Both methods are vectorised, and work beyond the raster's edges too."""
+    """The conversions are vectorised, and work beyond the raster's edges too."""
 
     def to_lonlat(self, rows: ArrayLike, cols: ArrayLike) -> Pair: ...
 
     def to_pixel(self, lon: ArrayLike, lat: ArrayLike) -> Pair: ...
+
+    def resliced(self, origin: tuple[float, float], step: tuple[float, float]) -> "Geolocation":
+        """For a raster whose pixel (i, j) is this one's ``origin + step * (i, j)``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +61,21 @@ class GridGeolocation:
         plane = np.column_stack(_to_plane(centre, lon[first], lat[first]))
         spline = RBFInterpolator(pixels, plane, neighbors=100 if len(pixels) > 1000 else None)
 
-        def tabulate(axis: int) -> Table:
-            return Table.sampled(
-                lambda r, c: spline(np.column_stack([r.ravel(), c.ravel()]))[:, axis].reshape(r.shape),
-                shape,
-                nodes=33,
-            )
+        tables = Table.several(
+            lambda r, c: spline(np.column_stack([r.ravel(), c.ravel()])).T, shape, nodes=33
+        )
+        return cls(centre, *tables)
 
-        return cls(centre, tabulate(0), tabulate(1))
+    @classmethod
+    def like(cls, other: Geolocation, shape: tuple[int, int]) -> "GridGeolocation":
+        """Any other geolocation, sampled."""
+        lon, lat = Table.several(other.to_lonlat, shape, nodes=33)
+        return cls.from_nodes(lon.rows, lon.cols, lon.values, lat.values)
+
+    def resliced(self, origin: tuple[float, float], step: tuple[float, float]) -> "GridGeolocation":
+        return GridGeolocation(
+            self.centre, self.east.resliced(origin, step), self.north.resliced(origin, step)
+        )
 
     def to_lonlat(self, rows: ArrayLike, cols: ArrayLike) -> Pair:
         east, north = self._plane(np.asarray(rows, float), np.asarray(cols, float), self._mean_steps())
@@ -145,6 +155,11 @@ class MapGeolocation:
 
     transform: tuple[float, ...]
     crs_wkt: str
+
+    def resliced(self, origin: tuple[float, float], step: tuple[float, float]) -> "MapGeolocation":
+        a, b, _, d, e, _ = self.transform
+        x, y = map(float, self.to_map(origin[0] - step[0] / 2, origin[1] - step[1] / 2))
+        return MapGeolocation((a * step[1], b * step[0], x, d * step[1], e * step[0], y), self.crs_wkt)
 
     def to_map(self, rows: ArrayLike, cols: ArrayLike) -> Pair:
         a, b, c, d, e, f = self.transform

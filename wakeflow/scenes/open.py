@@ -10,8 +10,10 @@ from typing import Any, Protocol, cast
 import fsspec
 
 from wakeflow.errors import InputError
+from wakeflow.scenes.archive import Zipped
 from wakeflow.scenes.naming import scene_id_from_name
 from wakeflow.scenes.product import Product
+from wakeflow.scenes.readers.unsupported import refusal
 from wakeflow.scenes.scene_settings import SceneSettings
 from wakeflow.scenes.storage import Location, resolve
 
@@ -19,7 +21,9 @@ __all__ = ["Reader", "is_product", "open_product", "scene_id_from_name"]
 
 ENTRY_POINT_GROUP = "wakeflow.readers"
 # Sensor products come before the plain formats that they are built from.
-_BUILT_IN = ("sentinel1.safe", "images")
+_BUILT_IN = ("sentinel1.safe", "stores", "images")
+_MARKERS = ("manifest.safe", "summary.txt")
+MAX_SEARCHED = 500
 
 
 class Reader(Protocol):
@@ -42,28 +46,72 @@ def open_product(
         from wakeflow.scenes.dataset import product_of
 
         return product_of(source, settings)
-    location = resolve(source, storage_options)
-    names = [] if location.is_file() else location.names()
-    reader = _reader_for(location, names)
-    if reader is None:
-        raise InputError(f"{location}: not a supported product or raster")
+    location, reader = _find(resolve(source, storage_options))
     return reader.open_product(location, settings)
 
 
 def is_product(fs: fsspec.AbstractFileSystem, path: str) -> bool:
     """Whether a folder or file is one scene, judging by names alone."""
     location = Location(fs, path)
-    return _reader_for(location, [] if location.is_file() else location.names()) is not None
+    return location.suffix == ".zip" or _reader_for(location, _listing(location)) is not None
+
+
+def _find(location: Location) -> tuple[Location, Reader]:
+    """The scene that a location is, or the only one that it holds."""
+    if location.suffix == ".zip" and location.is_file():
+        location = Zipped.root(location)
+    names = _listing(location)
+    if reader := _reader_for(location, names):
+        return location, reader
+    if not names and not location.is_local:
+        # A web server lists nothing, and may answer for a folder with a page or with "not found".
+        for marker in _MARKERS:
+            if (location / marker).is_file():
+                return _find(location / marker)
+    found = _nested(location, names)
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise InputError(
+            f"{location}: holds {len(found)} scenes, such as {found[0][0].name}; name one of them"
+        )
+    raise InputError(f"{location}: {refusal(location, names)}")
+
+
+def _nested(folder: Location, names: list[str]) -> list[tuple[Location, Reader]]:
+    """Deliveries wrap a product in folders, beside previews. Those count only if there is nothing else."""
+    products: list[tuple[Location, Reader]] = []
+    files: list[tuple[Location, Reader]] = []
+    waiting = [folder / name for name in names]
+    for count, location in enumerate(waiting):
+        if count == MAX_SEARCHED:
+            raise InputError(f"{folder}: holds over {MAX_SEARCHED} files and folders; name one scene")
+        if location.name.startswith("."):
+            continue
+        inside = _listing(location)
+        if reader := _reader_for(location, inside):
+            is_plain = not inside and reader is _built_in("images")
+            (files if is_plain else products).append((location, reader))
+        else:
+            waiting += [location / name for name in inside]
+    return products or files
+
+
+def _listing(location: Location) -> list[str]:
+    return [] if location.is_file() else location.names()
 
 
 def _reader_for(location: Location, names: list[str]) -> Reader | None:
     return next((reader for reader in _readers() if reader.recognises(location, names)), None)
 
 
+def _built_in(name: str) -> Reader:
+    return cast(Reader, import_module(f"wakeflow.scenes.readers.{name}"))
+
+
 def _readers() -> Iterator[Reader]:
     yield from _registered_readers()
-    for name in _BUILT_IN:
-        yield cast(Reader, import_module(f"wakeflow.scenes.readers.{name}"))
+    yield from map(_built_in, _BUILT_IN)
 
 
 @cache

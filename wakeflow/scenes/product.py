@@ -40,7 +40,7 @@ class Product:
     source: str
     """Where it was opened, without credentials."""
     bands: Mapping[str, Band] = field(repr=False)
-    """By polarisation. Of bands with other names, the first stands for co-pol and the second for cross-pol."""
+    """By polarisation. Under other names, the first stands for co-pol and the second for cross-pol."""
     scale: Scale
     """What the stored values are."""
     calibrated: bool = False
@@ -106,7 +106,7 @@ class Product:
 
     def read_raw(self, window: Window, polarisation: str | None = None) -> np.ndarray:
         """The stored values of the part of a window that is inside the raster."""
-        raster = self._band(polarisation).raster
+        raster = self.bands[self.band_name(polarisation)].raster
         inside = Window(*map(int, window)).clipped(self.shape)
         return np.empty(inside.shape, np.float32) if 0 in inside.shape else raster.read(inside)
 
@@ -119,7 +119,7 @@ class Product:
             raise ValueError(f"values of shape {raw.shape} do not fill {inside}")
         if raw.size == 0:
             return np.empty(raw.shape, np.float32)
-        return self._band(polarisation).calibration.power(raw, inside, denoise)
+        return self.bands[self.band_name(polarisation)].calibration.power(raw, inside, denoise)
 
     def local_geometry(self, row: float, col: float) -> LocalGeometry | None:
         """Metres, bearings and the radar's view at a pixel; None if north is not known."""
@@ -139,15 +139,17 @@ class Product:
             return None
         if self.viewing.seconds is None:
             return self.start_time + ((self.stop_time or self.start_time) - self.start_time) / 2
-        return self.start_time + timedelta(seconds=float(self.viewing.seconds(row, col)))
+        return self.start_time + timedelta(seconds=float(self.viewing.value(self.viewing.seconds, row, col)))
 
     def footprint(self) -> shapely.Geometry | None:
         """The raster's outline in longitude and latitude, cut at the antimeridian."""
         return None if self.geolocation is None else outline(self.geolocation, self.shape)
 
-    def _band(self, polarisation: str | None) -> Band:
-        name = polarisation or self.co_pol
-        band = self.bands.get(name) or self.bands.get(name.upper())
-        if band is None:
-            raise InputError(f"{self.source}: no polarisation {name}; it has {', '.join(self.polarisations)}")
-        return band
+    def band_name(self, polarisation: str | None) -> str:
+        """The key of ``bands`` for a polarisation in any letter case, or co-pol for None."""
+        for name in self.polarisations:
+            if polarisation is None or name.lower() == polarisation.lower():
+                return name
+        raise InputError(
+            f"{self.source}: no polarisation {polarisation}; it has {', '.join(self.polarisations)}"
+        )

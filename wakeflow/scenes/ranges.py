@@ -6,7 +6,9 @@ from collections.abc import Callable
 import fsspec
 import numpy as np
 
-_PAGE_BYTES = 1 << 15
+_PAGE_BYTES = 1 << 14
+# Longer reads are pixels, which nobody asks for twice.
+_MAX_KEPT_BYTES = 1 << 17
 
 
 def join_ranges(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,6 +78,10 @@ class PagedFile(io.RawIOBase):
         count = min(len(view), self._size - self._position)
         if count <= 0:
             return 0
+        if count > _MAX_KEPT_BYTES:
+            view[:count] = self._fetch(self._position, count)
+            self._position += count
+            return count
         first, skip = divmod(self._position, _PAGE_BYTES)
         pages = range(first, (self._position + count - 1) // _PAGE_BYTES + 1)
         if missing := [page for page in pages if page not in self._pages]:
@@ -86,10 +92,13 @@ class PagedFile(io.RawIOBase):
 
     def _load(self, first: int, stop: int) -> None:
         start = first * _PAGE_BYTES
+        data = self._fetch(start, min(stop * _PAGE_BYTES, self._size) - start)
+        for page in range(stop - first):
+            self._pages[first + page] = data[page * _PAGE_BYTES : (page + 1) * _PAGE_BYTES]
+
+    def _fetch(self, start: int, length: int) -> bytes:
         try:
-            data = self._read_range(start, min(stop * _PAGE_BYTES, self._size) - start)
+            return self._read_range(start, length)
         except OSError as error:
             self.failure = error
             raise
-        for page in range(stop - first):
-            self._pages[first + page] = data[page * _PAGE_BYTES : (page + 1) * _PAGE_BYTES]

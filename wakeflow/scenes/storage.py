@@ -77,7 +77,7 @@ class Location:
 
     def names(self) -> list[str]:
         """What a folder holds; empty where the store cannot list."""
-        with self._storage_errors():
+        with self.storage_errors():
             try:
                 paths = self.fs.ls(self.path, detail=False)
             except (FileNotFoundError, NotADirectoryError, NotImplementedError):
@@ -87,15 +87,15 @@ class Location:
 
     def read_bytes(self, limit: int = MAX_METADATA_BYTES) -> bytes:
         """The whole file, which is refused if it is longer than ``limit``."""
-        with self._storage_errors():
+        with self.storage_errors():
             data = self.fs.cat_file(self.path, start=0, end=limit + 1)
         if len(data) > limit:
-            raise InputError(f"{self}: larger than the limit of {limit >> 20} MB for this kind of file")
+            raise too_large(self, limit)
         return data
 
     def read_ranges(self, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """These byte ranges, end to end, as uint8."""
-        with self._storage_errors():
+        with self.storage_errors():
             if self.is_local:
                 return read_local_ranges(self.path, starts, lengths)
             return fetch_ranges(self.fs, self.path, starts, lengths)
@@ -120,11 +120,12 @@ class Location:
     def _open(self) -> IO[bytes]:
         if not self.is_local:
             return PagedFile(self.read_range, self.size())  # type: ignore[return-value]
-        with self._storage_errors():
+        with self.storage_errors():
             return io.BufferedReader(io.FileIO(self.path))
 
     @contextmanager
-    def _storage_errors(self) -> Iterator[None]:
+    def storage_errors(self) -> Iterator[None]:
+        """Sort whatever a filesystem raises into InputError and OSError."""
         try:
             yield
         except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
@@ -139,9 +140,13 @@ class Location:
             raise kind(f"{self}: {redact(error) or type(error).__name__}") from None
 
 
+def too_large(location: Location, limit: int) -> InputError:
+    return InputError(f"{location}: larger than the limit of {limit >> 20:,} MB for this kind of file")
+
+
 @lru_cache(maxsize=256)
 def _info(location: Location) -> Mapping[str, Any] | None:
-    with location._storage_errors():
+    with location.storage_errors():
         try:
             return location.fs.info(location.path)
         except (FileNotFoundError, NotADirectoryError):

@@ -1,6 +1,6 @@
 """Values on a coarse grid of pixel positions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,9 +26,19 @@ class Table:
         cls, function: Callable[[np.ndarray, np.ndarray], ArrayLike], shape: tuple[int, int], nodes: int = 17
     ) -> "Table":
         """Tabulate a function of (rows, cols) over a raster."""
+        return cls.several(lambda rows, cols: [function(rows, cols)], shape, nodes)[0]
+
+    @classmethod
+    def several(
+        cls,
+        function: Callable[[np.ndarray, np.ndarray], Iterable[ArrayLike]],
+        shape: tuple[int, int],
+        nodes: int = 17,
+    ) -> list["Table"]:
+        """Tabulate each result of a function of (rows, cols)."""
         rows, cols = (np.linspace(0, max(size - 1, 1), nodes) for size in shape)
-        values = np.asarray(function(*np.meshgrid(rows, cols, indexing="ij")))
-        return cls(rows, cols, np.array(np.broadcast_to(values, (nodes, nodes))))
+        results = function(*np.meshgrid(rows, cols, indexing="ij"))
+        return [cls(rows, cols, np.asarray(values, float).reshape(nodes, nodes)) for values in results]
 
     @classmethod
     def from_vectors(cls, vectors: Sequence[tuple[float, np.ndarray, np.ndarray]]) -> "Table":
@@ -49,6 +59,22 @@ class Table:
         upper = self.values[i, j] * (1 - across) + self.values[i, j + 1] * across
         lower = self.values[i + 1, j] * (1 - across) + self.values[i + 1, j + 1] * across
         return upper * (1 - down) + lower * down
+
+    def on_grid(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """At every pair of these rows and columns, far quicker than pair by pair."""
+        i, down = bracket(self.rows, rows)
+        j, across = bracket(self.cols, cols)
+        vectors = self.values[:, j] * (1 - across) + self.values[:, j + 1] * across
+        result = np.diff(vectors, axis=0)[i]
+        result *= down[:, None]
+        result += vectors[i]
+        return result
+
+    def resliced(self, origin: tuple[float, float], step: tuple[float, float]) -> "Table":
+        """For a raster whose pixel (i, j) is this one's ``origin + step * (i, j)``."""
+        down, across = (int(np.sign(each)) for each in step)
+        rows, cols = (self.rows - origin[0]) / step[0], (self.cols - origin[1]) / step[1]
+        return Table(rows[::down], cols[::across], self.values[::down, ::across])
 
     def with_values(self, values: np.ndarray) -> "Table":
         return Table(self.rows, self.cols, values)

@@ -1,12 +1,15 @@
 """How the radar saw each pixel: when, from which side, how steeply and from how far."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from wakeflow.physics.geometry import LocalGeometry
+from wakeflow.scenes.geolocation import Pair
 from wakeflow.scenes.table import Table
 from wakeflow.scenes.window import Window
 
@@ -28,18 +31,34 @@ class Viewing:
     range_over_velocity_s: Table | None = None
     ghost_speeds_ms: tuple[tuple[Window, float], ...] = ()
     """Wavelength x PRF / 2 in each sub-swath. Times R/V, that is the distance to the first ambiguity."""
+    frame: tuple[Table, Table] | None = None
+    """Where each pixel lies among the rows and the columns of the above, if they are another raster's."""
+
+    def through(
+        self, to_pixel: Callable[[np.ndarray, np.ndarray], Pair], shape: tuple[int, int]
+    ) -> "Viewing":
+        """The same view for another raster, given where that one's pixels lie in this one."""
+        rows, cols = Table.several(lambda r, c: self._in_frame(*to_pixel(r, c)), shape)
+        return replace(self, frame=(rows, cols))
+
+    def value(self, table: Table, rows: ArrayLike, cols: ArrayLike) -> np.ndarray:
+        """Look up pixels in one of the tables above."""
+        return table(*self._in_frame(rows, cols))
 
     def local_geometry(self, row: float, col: float, steps_m: np.ndarray) -> LocalGeometry:
         """``steps_m`` is metres (east, north) by (row, col) at this pixel."""
         azimuth = self._azimuth_bearing_deg(row, col, steps_m)
         look = None if azimuth is None else (azimuth + (90 if self.look_side == "right" else -90)) % 360
-        ratio = _value(self.range_over_velocity_s, row, col)
+        incidence, ratio = (
+            None if table is None else float(self.value(table, row, col))
+            for table in (self.incidence_deg, self.range_over_velocity_s)
+        )
         return LocalGeometry(
             row_step_m=(float(steps_m[0, 0]), float(steps_m[1, 0])),
             col_step_m=(float(steps_m[0, 1]), float(steps_m[1, 1])),
             azimuth_bearing_deg=azimuth,
             look_bearing_deg=look,
-            incidence_deg=_value(self.incidence_deg, row, col),
+            incidence_deg=incidence,
             range_over_velocity_s=ratio,
             ghost_spacing_m=ratio * self._ghost_speed_ms(row, col)
             if ratio and self.ghost_speeds_ms
@@ -50,17 +69,20 @@ class Viewing:
         if self.along_track is None:
             return None if self.heading_deg is None else self.heading_deg % 360
         # The gradient is square to the range lines. Image columns are not: they drift with terrain height.
-        near = self.along_track(row + np.array([1, -1, 0, 0]), col + np.array([0, 0, 1, -1]))
+        near = self.value(self.along_track, row + np.array([1, -1, 0, 0]), col + np.array([0, 0, 1, -1]))
         east, north = np.linalg.solve(steps_m.T, near[::2] - near[1::2])
         return math.degrees(math.atan2(east, north)) % 360
 
     def _ghost_speed_ms(self, row: float, col: float) -> float:
+        row, col = map(float, self._in_frame(row, col))
+
         def distance_px(swath: tuple[Window, float]) -> float:
             box = swath[0]
             return max(box.row0 - row, row - box.row1 + 1, box.col0 - col, col - box.col1 + 1)
 
         return min(self.ghost_speeds_ms, key=distance_px)[1]
 
-
-def _value(table: Table | None, row: float, col: float) -> float | None:
-    return None if table is None else float(table(row, col))
+    def _in_frame(self, rows: ArrayLike, cols: ArrayLike) -> Pair:
+        if self.frame is None:
+            return np.asarray(rows), np.asarray(cols)
+        return self.frame[0](rows, cols), self.frame[1](rows, cols)

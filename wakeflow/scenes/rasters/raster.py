@@ -53,7 +53,7 @@ class RowRaster:
 
 @dataclass(frozen=True, eq=False)
 class ArrayRaster:
-    """A NumPy array, or a lazy one, which is computed in the calling thread."""
+    """A NumPy array or an xarray variable. A lazy one is computed in the calling thread."""
 
     array: Any
 
@@ -63,7 +63,8 @@ class ArrayRaster:
 
     @property
     def block_shape(self) -> tuple[int, int]:
-        return getattr(self.array, "chunksize", (1, 1))
+        chunks = getattr(self.array, "chunks", None)
+        return (max(chunks[0]), max(chunks[1])) if chunks else (1, 1)
 
     def read(self, window: Window) -> np.ndarray:
         part = self.array[window.slices]

@@ -21,7 +21,7 @@ from wakeflow.scenes.viewing import Viewing
 
 _POLARISATIONS = ("VV", "HH", "VH", "HV")
 # Over the sea cross-pol lies several decibels under co-pol. Closer than this, two bands are something else.
-_CO_OVER_CROSS = 1.1
+_CO_OVER_CROSS = 1.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,19 +125,20 @@ def _named_bands(
     if None not in names and len(set(names)) == len(names):
         return dict(zip(map(str, names), bands, strict=True)), {}
     if len(bands) == 2:
-        levels = [_median_power(band) for band in bands]
+        levels = [_mean_amplitude(band) for band in bands]
         co = int(levels[1] > levels[0])
         if not levels[co] < _CO_OVER_CROSS * levels[1 - co] or levels[0] == levels[1]:
             note = f"band {co + 1} is taken as co-pol because it is the brighter"
             return {"co": bands[co], "cross": bands[1 - co]}, {"polarisations_from": note}
     raise InputError(
-        f"{image.source}: nothing says what its {len(bands)} bands are; set scenes.polarisations or scenes.band"
+        f"{image.source}: nothing says what its {len(bands)} bands are; "
+        "set scenes.polarisations or scenes.band"
     )
 
 
-def _median_power(band: Band) -> float:
+def _mean_amplitude(band: Band) -> float:
     power = sample_values(band.raster, lambda raw, window: band.calibration.power(raw, window, False))
-    return float(np.median(power)) if power.size else 0.0
+    return float(np.sqrt(np.abs(power)).mean()) if power.size else 0.0
 
 
 def with_stated_viewing(

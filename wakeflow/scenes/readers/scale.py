@@ -58,8 +58,8 @@ def find_scale(source: str, name: str, layer: "Layer", stated: Scale | None) -> 
     elif low > -100 and (middle < -1 or words(name) & _WORDS["db"]):
         return "db", "the values: negative"
     raise InputError(
-        f"{source}: cannot tell whether values around {middle:.3g}, reaching down to {low:.3g}, are amplitude, "
-        "power or dB; set scenes.scale (and scenes.no_data, if a value marks no data)"
+        f"{source}: cannot tell whether values around {middle:.3g}, reaching down to {low:.3g}, "
+        "are amplitude, power or dB; set scenes.scale (and scenes.no_data, if a value marks no data)"
     )
 
 

@@ -33,6 +33,9 @@ class SafeCalibration:
             tables = replace(tables, noise=noise, noise_blocks=blocks)
         return tables.power(raw, window, denoise)
 
+    def has_noise(self) -> bool:
+        return self.noise_file is not None and read_noise(self.noise_file)[0] is not None
+
 
 @lru_cache(maxsize=32)
 def read_gain(location: Location) -> Table:

@@ -1,0 +1,66 @@
+"""``xarray.open_dataset(source, engine="wakeflow")``.
+
+xarray imports every registered backend, so the readers are imported only when this one is used.
+"""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray, BackendEntrypoint
+from xarray.core import indexing
+
+if TYPE_CHECKING:
+    from wakeflow.scenes.lazy import LazyField
+
+
+class WakeflowBackend(BackendEntrypoint):
+    """Gives the dataset of ``wakeflow.open_scene``, and takes its keywords."""
+
+    description = "Calibrated SAR scenes: Sentinel-1, TerraSAR-X, COSMO-SkyMed, ALOS-2 and plain rasters"
+    open_dataset_parameters = (
+        "filename_or_obj",
+        "drop_variables",
+        "storage_options",
+        "polarisation",
+        "denoise",
+    )
+
+    def open_dataset(
+        self,
+        filename_or_obj: Any,
+        *,
+        drop_variables: str | Iterable[str] | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        polarisation: str | None = None,
+        denoise: bool = True,
+        **settings: Any,
+    ) -> xr.Dataset:
+        from wakeflow.scenes.dataset import build_dataset, checked_settings, preferred_chunks
+        from wakeflow.scenes.open import open_product
+
+        product = open_product(filename_or_obj, storage_options, checked_settings(settings))
+        dataset = build_dataset(
+            product, lambda field: indexing.LazilyIndexedArray(_FieldArray(field)), polarisation, denoise
+        )
+        for array in dataset.data_vars.values():
+            array.encoding["preferred_chunks"] = dict(zip(array.dims, preferred_chunks(product), strict=True))
+        return dataset.drop_vars(drop_variables or (), errors="ignore")
+
+    def guess_can_open(self, filename_or_obj: Any) -> bool:
+        """Claim only SAFEs: other backends read the other containers too."""
+        is_path = isinstance(filename_or_obj, str | os.PathLike)
+        return is_path and os.fspath(filename_or_obj).lower().rstrip("/").endswith((".safe", ".safe.zip"))
+
+
+class _FieldArray(BackendArray):
+    def __init__(self, field: "LazyField") -> None:
+        self.field = field
+        self.shape = field.shape
+        self.dtype = field.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self.field.__getitem__)
