@@ -4,9 +4,14 @@ from typing import Protocol
 
 import numpy as np
 
+_SIGMAS_PER_MEDIAN = 1.4826
+
 
 class Operator(Protocol):
-    """A linear map from coefficients to data, with its true adjoint."""
+    """A linear map from coefficients to data, with its true adjoint.
+
+    It may also have ``column_energy``, the mean squared norm of its columns, which is otherwise estimated.
+    """
 
     def forward(self, coefficients: np.ndarray) -> np.ndarray: ...
 
@@ -20,6 +25,12 @@ class Operator(Protocol):
 def energy(values: np.ndarray) -> float:
     """The sum of squares."""
     return float(np.vdot(values, values))
+
+
+def robust_sigma(values: np.ndarray) -> float:
+    """The standard deviation of zero-mean noise among outliers. Exact zeros are no evidence of it."""
+    sizes = np.abs(values[values != 0])
+    return _SIGMAS_PER_MEDIAN * float(np.median(sizes)) if sizes.size else 0.0
 
 
 def has_settled(new: np.ndarray, old: np.ndarray, tolerance: float) -> bool:
@@ -38,3 +49,9 @@ def estimate_norm_squared(operator: Operator, shape: tuple[int, ...]) -> float:
     start = np.random.default_rng(0).standard_normal(count)
     matrix = LinearOperator((count, count), normal, dtype=np.float64)
     return 1.02 * float(eigsh(matrix, k=1, v0=start, tol=1e-2, return_eigenvectors=False)[0])
+
+
+def estimate_column_energy(operator: Operator, shape: tuple[int, ...]) -> float:
+    """The mean squared norm of the columns, from one seeded probe."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], shape)
+    return min(energy(operator.forward(signs)) / signs.size, operator.norm_squared)

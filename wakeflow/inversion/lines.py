@@ -12,10 +12,13 @@ adjoint of the data is R Y, which are the terms in the paper's algorithms.
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
-from wakeflow.inversion.linear import estimate_norm_squared
+from wakeflow.inversion.linear import estimate_column_energy, estimate_norm_squared, robust_sigma
 from wakeflow.inversion.slices import slice_plan
+
+# Lines wider than this count as clutter, not noise.
+_NOISE_WINDOW_PX = 9
 
 
 @lru_cache(maxsize=8)
@@ -46,6 +49,18 @@ class LineModel:
     @cached_property
     def norm_squared(self) -> float:
         return estimate_norm_squared(self, (len(self.offsets_px), len(self.angles_deg)))
+
+    @cached_property
+    def column_energy(self) -> float:
+        return estimate_column_energy(self, (len(self.offsets_px), len(self.angles_deg)))
+
+    def noise_sigma(self, sinogram: np.ndarray) -> float:
+        """The white noise in the data that would roughen this transform as much as its speckle does.
+
+        Slicks and wind would raise a plain spread several times over, and lambda with it, above thin arms.
+        """
+        rough = sinogram - ndimage.uniform_filter1d(sinogram, _NOISE_WINDOW_PX, axis=0)
+        return robust_sigma(rough) / (self.column_energy * (1 - 1 / _NOISE_WINDOW_PX)) ** 0.5
 
     def radon(self, image: np.ndarray) -> np.ndarray:
         """The plain Radon transform over the same lines."""

@@ -31,3 +31,7 @@ class MatrixOperator:
     @cached_property
     def norm_squared(self) -> float:
         return float(np.linalg.eigvalsh(self.gram)[-1])
+
+    @cached_property
+    def column_energy(self) -> float:
+        return float(np.vdot(self.matrix, self.matrix)) / self.matrix.shape[1]

@@ -5,14 +5,12 @@ import numpy as np
 from wakeflow.errors import InputError
 from wakeflow.inversion import homotopy
 from wakeflow.inversion.forward_backward import forward_backward
-from wakeflow.inversion.linear import Operator, energy
+from wakeflow.inversion.linear import Operator, energy, estimate_column_energy, robust_sigma
 from wakeflow.inversion.matrix import MatrixOperator
 from wakeflow.inversion.priors import PRIORS
 from wakeflow.inversion.priors.base import Setup, Weight
 from wakeflow.inversion.solution import Solution
 from wakeflow.inversion.twist import twist
-
-_SIGMAS_PER_MEDIAN = 1.4826
 
 
 def solve(
@@ -60,17 +58,18 @@ def solve(
         cost = np.array([energy(data) / 2])
         return Solution(np.zeros_like(correlation), 1, True, cost, 0.0 if weight is None else weight)
 
-    column_energy = _column_energy(operator, correlation)
+    column_energy = getattr(operator, "column_energy", None) or estimate_column_energy(
+        operator, correlation.shape
+    )
     if noise_sigma is None:
-        noise = _SIGMAS_PER_MEDIAN * float(np.median(np.abs(correlation[correlation != 0])))
+        noise = robust_sigma(correlation)
     else:
         noise = noise_sigma * column_energy**0.5
     setup = Setup(correlation.shape, 1 / operator.norm_squared, column_energy, noise, p, gamma, nonnegative)
     chosen = PRIORS[prior](setup, weight, threshold_sigmas)
 
-    small = isinstance(operator, MatrixOperator) and correlation.size <= homotopy.MAX_COLUMNS
-    if accelerate and small and prior in ("gmc", "l1"):
-        assert isinstance(operator, MatrixOperator)
+    pivot = accelerate and prior in ("gmc", "l1") and correlation.size <= homotopy.MAX_COLUMNS
+    if pivot and isinstance(operator, MatrixOperator):
         return homotopy.follow_path(operator, data, chosen, gamma if prior == "gmc" else 0.0, max_iterations)
     if prior == "gmc":
         return forward_backward(operator, data, chosen, accelerate, tolerance, max_iterations)
@@ -101,11 +100,3 @@ def _checked_weight(regularisation: Weight | None, like: np.ndarray, prior: str)
     if weight.shape != like.shape:
         raise InputError(f"regularisation has shape {weight.shape}, but the coefficients {like.shape}")
     return weight
-
-
-def _column_energy(operator: Operator, like: np.ndarray) -> float:
-    """The mean squared norm of the columns: exact for a matrix, else from one seeded probe."""
-    if isinstance(operator, MatrixOperator):
-        return energy(operator.matrix) / like.size
-    signs = np.random.default_rng(0).choice(np.array([-1, 1], like.dtype), like.shape)
-    return min(energy(operator.forward(signs)) / like.size, operator.norm_squared)

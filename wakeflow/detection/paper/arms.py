@@ -19,9 +19,7 @@ def five_arms(grid: Grid, search: Search, settings: PaperSettings) -> Wake:
 
     first = search.peak_beside(turbulent, 0, settings.narrow_v_window_deg)
     other_side = -search.side_of(turbulent, first)
-    second = search.peak_beside(
-        turbulent, settings.angle_step_deg / 2, settings.narrow_v_window_deg, other_side
-    )
+    second = search.peak_beside(turbulent, 0, settings.narrow_v_window_deg, other_side)
     kelvin = [
         search.peak_beside(turbulent, settings.kelvin_min_deg, settings.kelvin_max_deg, side)
         for side in (1, -1)

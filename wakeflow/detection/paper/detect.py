@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from wakeflow.detection.paper.arms import five_arms, kelvin_arms
-from wakeflow.detection.paper.grid import Grid, grid_shape
+from wakeflow.detection.paper.grid import Grid
 from wakeflow.detection.paper.search import SLACK_PX, Search
 from wakeflow.detection.paper.settings import PaperSettings
 from wakeflow.detection.records import Estimate, Surroundings, Tile, Wake
@@ -29,17 +29,14 @@ def detect(
     model = line_model(grid.size, _angle_count(settings), _reach_px(max_shift_px))
     plain = model.radon(grid.contrast)
     if method == "graziano":
-        lengths_px = model.radon(grid.weight)
-        solution, values = (
-            None,
-            plain * grid.size / np.maximum(lengths_px, _LEAST_SEA_SHARE * lengths_px.max()),
-        )
+        solution = None
+        values = strengths = _over_sea_only(model, grid, plain)
     else:
-        solution = _invert(model, grid, "log" if method == "log-hough" else prior, p, settings)
-        values = solution.coefficients
+        solution = _invert(model, grid, plain, "log" if method == "log-hough" else prior, p, settings)
+        values, strengths = solution.coefficients, _fit_on_support(model, solution.coefficients)
 
     tolerance_px = settings.apex_tolerance_fraction * grid.size
-    search = Search(values, plain, grid.ship, surroundings.azimuth_deg, max_shift_px, tolerance_px)
+    search = Search(strengths, plain, grid, surroundings.azimuth_deg, max_shift_px, tolerance_px)
     wake = (kelvin_arms if settings.search == "kelvin" else five_arms)(grid, search, settings)
     return replace(
         wake,
@@ -52,17 +49,20 @@ def detect(
 
 def estimate_shape(tile_px: int, settings: PaperSettings) -> tuple[int, int]:
     """The most offsets and angles that a tile of up to this size gives."""
-    size = grid_shape(min(tile_px, settings.max_grid_px), settings.max_grid_px)[0]
+    size = min(tile_px, settings.max_grid_px)
     fraction = settings.max_shift_fraction or _LARGEST_SHIFT_FRACTION
     return 2 * _reach_px(size * fraction) + 1, _angle_count(settings)
 
 
-def _invert(model: LineModel, grid: Grid, prior: str, p: float, settings: PaperSettings) -> Solution:
+def _invert(
+    model: LineModel, grid: Grid, plain: np.ndarray, prior: str, p: float, settings: PaperSettings
+) -> Solution:
     return solve(
         model,
         model.data_from(grid.contrast),
         prior,
         regularisation=settings.regularisation,
+        noise_sigma=model.noise_sigma(plain),
         threshold_sigmas=settings.threshold_sigmas,
         p=p,
         gamma=settings.gamma,
@@ -71,6 +71,21 @@ def _invert(model: LineModel, grid: Grid, prior: str, p: float, settings: PaperS
         tolerance=settings.tolerance,
         max_iterations=settings.max_iterations,
     )
+
+
+def _fit_on_support(model: LineModel, coefficients: np.ndarray) -> np.ndarray:
+    """The Radon transform of the reconstruction, R C X, for the lines that X holds.
+
+    Neighbouring lines overlap, so X shares one arm's strength among them almost at random. R C X sums it.
+    """
+    fit = model.adjoint(model.forward(coefficients))
+    return np.where(fit * coefficients > 0, fit, 0)
+
+
+def _over_sea_only(model: LineModel, grid: Grid, plain: np.ndarray) -> np.ndarray:
+    """Each line's mean over its unmasked pixels, times the grid's width."""
+    lengths_px = model.radon(grid.weight)
+    return plain * grid.size / np.maximum(lengths_px, _LEAST_SEA_SHARE * lengths_px.max())
 
 
 def _shift_fraction(tile: Tile, settings: PaperSettings, surroundings: Surroundings) -> float:

@@ -40,18 +40,14 @@ def unit_vector(direction_deg: float) -> np.ndarray:
     return np.array([-math.cos(angle), math.sin(angle)])
 
 
-def grid_shape(tile_px: int, max_grid_px: int) -> tuple[int, int]:
-    """The grid's size, and the tile pixels that each of its pixels spans."""
-    looks = math.ceil(tile_px / max_grid_px)
-    return math.ceil(tile_px / looks), looks
-
-
 class Grid:
     """Positions on it are (row, col) from its middle pixel."""
 
     def __init__(self, tile: Tile, max_grid_px: int, ships_count_as_sea: bool) -> None:
         self._tile = tile
-        self.size, self.looks = grid_shape(len(tile.image), max_grid_px)
+        self.looks = math.ceil(len(tile.image) / max_grid_px)
+        """Tile pixels per grid pixel, each way."""
+        self.size = math.ceil(len(tile.image) / self.looks)
         sea = (tile.mask == SEA) & np.isfinite(tile.image)
         mean = tile.image[sea].mean(dtype=np.float64)
         self.contrast = self._multilooked(np.where(sea, tile.image / mean - 1, 0))
@@ -63,8 +59,8 @@ class Grid:
         self.ship = np.full(2, ((len(tile.image) - 1) / 2 - self._middle_px) / self.looks)
 
     def to_image(self, point: np.ndarray) -> Point:
-        row, col = self._tile.origin + (self._middle_px + point * self.looks) * self._tile.step_px
-        return float(row), float(col)
+        row, col = self._middle_px + point * self.looks
+        return self._tile.to_image((row, col))
 
     def follow(self, start: np.ndarray, direction_deg: float) -> tuple[float, np.ndarray]:
         """The F index of a half-line, and its last point at sea. Over no sea at all, F is zero."""

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from wakeflow.detection.paper.grid import Line, unit_vector
+from wakeflow.detection.paper.grid import Grid, Line, unit_vector
 
-# Along azimuth the band |r| <= A sin(theta) has no width. This much allows for the error of the ship's position.
+# Along azimuth the band |r| <= A sin(theta) has no width. This allows for the error of the ship's position.
 SLACK_PX = 2.0
 # Closer to azimuth than this, a line's crossing with the ship's azimuth line is mostly noise.
 _LEAST_CROSSING_DEG = 5.0
@@ -22,14 +22,14 @@ class Search:
         self,
         values: np.ndarray,
         plain: np.ndarray,
-        ship: np.ndarray,
+        grid: Grid,
         azimuth_deg: float,
         max_shift_px: float,
         tolerance_px: float,
     ) -> None:
         self._values = _both_ways(values).astype(np.float64)
         self._ranked = self._values + _TIE_BREAK * _both_ways(plain)
-        self._ship, self._azimuth = ship, unit_vector(azimuth_deg)
+        self._ship, self._size_px, self._azimuth = grid.ship, grid.size, unit_vector(azimuth_deg)
         self._max_shift_px, self._tolerance_px = max_shift_px, tolerance_px
         self._step_deg = 180 / values.shape[1]
         self._offsets = np.arange(len(values)) - len(values) // 2
@@ -61,19 +61,18 @@ class Search:
         return self._best(peaks - self._ranked, troughs if troughs.any() else self._band)
 
     def peak_beside(self, line: Line, least_deg: float, most_deg: float, side: int = 0) -> Line:
-        """The brightest line from the same apex, turned this far from a line to one side (±1) or to either."""
-        turn = self._turn_deg(line, self._angles_deg)
+        """The brightest line from the same apex, turned this far to one side (±1) or to either (0)."""
+        turn = (self._angles_deg - line.angle_deg + 180) % 360 - 180
         turn = side * turn if side else np.abs(turn)
-        window = (turn > least_deg - 1e-9) & (turn < most_deg + 1e-9)
-        allowed = (
-            self._band & window & self._passing(*self._shifts_px(line), max(self._tolerance_px, SLACK_PX))
-        )
-        return self._best(self._ranked, allowed if allowed.any() else self._band & window)
+        window = self._band & (turn > least_deg - 1e-9) & (turn < most_deg + 1e-9)
+        allowed = window & self._passing(*self._shifts_px(line), max(self._tolerance_px, SLACK_PX))
+        if side:
+            allowed &= side * (self._normals @ self._astern(line) - self._offsets[:, None]) > 0.5
+        return self._best(self._ranked, allowed if allowed.any() else window)
 
     def side_of(self, line: Line, other: Line) -> int:
-        """The side of a line, ±1, on which another lies: by its turn or, if they are parallel, its offset."""
-        turn = float(self._turn_deg(line, np.array(other.angle_deg)))
-        return 1 if (turn if abs(turn) > 1e-9 else line.offset_px - other.offset_px) > 0 else -1
+        """The side of a half-line on which another lies: 1 is anticlockwise, -1 clockwise."""
+        return 1 if other.normal @ self._astern(line) > other.offset_px else -1
 
     def apex(self, line: Line) -> np.ndarray:
         """Where a line crosses the ship's azimuth line."""
@@ -84,6 +83,10 @@ class Search:
             (line.offset_px - self._ship @ line.normal) / sine, -self._max_shift_px, self._max_shift_px
         )
         return line.nearest_to(self._ship + shift_px * self._azimuth)
+
+    def _astern(self, line: Line) -> np.ndarray:
+        """A point part of the way down a half-line. Turn alone does not tell the side of a parallel line."""
+        return self.apex(line) + self._size_px / 4 * unit_vector(line.direction_deg)
 
     def _shifts_px(self, line: Line) -> tuple[float, float]:
         """The stretch of the ship's azimuth line that lies on a line, give or take the slack."""
@@ -101,10 +104,6 @@ class Search:
     def _best(self, scores: np.ndarray, allowed: np.ndarray) -> Line:
         row, column = np.unravel_index(np.argmax(np.where(allowed, scores, -np.inf)), scores.shape)
         return Line(float(self._offsets[row]), float(self._angles_deg[column]))
-
-    @staticmethod
-    def _turn_deg(line: Line, angles_deg: np.ndarray) -> np.ndarray:
-        return (angles_deg - line.angle_deg + 180) % 360 - 180
 
 
 def _both_ways(values: np.ndarray) -> np.ndarray:

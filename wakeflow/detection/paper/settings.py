@@ -42,7 +42,7 @@ class PaperSettings(Settings):
         "graziano always leaves them out.",
     )
     apex_tolerance_fraction: float = Field(
-        0.04,
+        0.02,
         gt=0,
         le=1,
         description="How far an arm's line may pass from the wake's apex, over the tile's size. 1 allows any.",
@@ -50,10 +50,10 @@ class PaperSettings(Settings):
     regularisation: float | None = Field(
         None,
         gt=0,
-        description="Lambda, for the multilooked tile divided by its mean. null picks it from the tile's noise.",
+        description="Lambda, for the multilooked tile over its mean. null picks it from the tile's noise.",
     )
     threshold_sigmas: float = Field(
-        2.5, gt=0, description="The picked lambda suppresses lines weaker than this many sigmas of the noise."
+        3.0, gt=0, description="The picked lambda suppresses lines below this many sigmas of the noise."
     )
     gamma: float = Field(0.9, ge=0, lt=1, description="The non-convexity of the GMC prior.")
     twist_alpha: float = Field(1.96, gt=0, lt=2, description="The two-step weight of TwIST.")

@@ -15,10 +15,9 @@ class Lp(Prior):
         return float((step * threshold / self._dead_zone()) ** (2 - self.setup.p) / step)
 
     def penalty(self, x: np.ndarray) -> float:
-        terms = np.abs(x)
-        support = np.flatnonzero(terms)
-        terms.flat[support] **= self.setup.p
-        return self.total(terms)
+        # Zero to a power takes a slow path, and most coefficients are zero.
+        zero = x == 0
+        return self.total((np.abs(x) + zero) ** self.setup.p - zero)
 
     def prox(self, u: np.ndarray) -> np.ndarray:
         p, u = self.setup.p, self.feasible(u)
