@@ -39,7 +39,7 @@ def mask_ships(power: np.ndarray, mask: np.ndarray, ship: Point, neighbours: Seq
     target_level = max(level + 8 * sigma, 1.8 * level)
     if (mask == OWN_SHIP).any():
         own_peak = float(amplitude[mask == OWN_SHIP].max())
-        target_level = max(target_level, min(_core_level(own_peak, level), 4 * level))
+        target_level = max(target_level, min(_core_level(own_peak, level), 7 * level))
     for target in _compact_targets(amplitude, mask, target_level):
         _mask_one(amplitude, mask, target, level, halo_level, OTHER_SHIP)
 

@@ -21,15 +21,25 @@ def other_ships(ship: Point, positions: np.ndarray | Sequence[Point]) -> tuple[P
 
 
 def cut_tile(
-    power: np.ndarray, ship: Point, size_px: int, surroundings: Surroundings, step_px: int = 1
+    power: np.ndarray,
+    ship: Point,
+    size_px: int,
+    surroundings: Surroundings,
+    step_px: int = 1,
+    corner: tuple[int, int] = (0, 0),
 ) -> Tile:
-    """Centre on the ship, average ``step_px`` pixels each way, and mask ships, land and no data."""
-    corner = first_pixel(ship, size_px * step_px)
-    image = _multilook(_square(power, corner, size_px * step_px), step_px)
+    """Centre on the ship, average ``step_px`` pixels each way, and mask ships, land and no data.
+
+    ``corner`` is where ``power`` and the land start in the image that the points refer to.
+    """
+    width_px = size_px * step_px
+    row, col = first_pixel(ship, width_px)
+    start = (row - corner[0], col - corner[1])
+    image = _multilook(_square(power, start, width_px), step_px)
     mask = np.where(np.isnan(image), NO_DATA, SEA).astype(np.uint8)
     if surroundings.land is not None:
-        mask[_multilook(_square(surroundings.land, corner, size_px * step_px), step_px) > 0] = LAND
-    origin = (corner[0] + (step_px - 1) / 2, corner[1] + (step_px - 1) / 2)
+        mask[_multilook(_square(surroundings.land, start, width_px), step_px) > 0] = LAND
+    origin = (row + (step_px - 1) / 2, col + (step_px - 1) / 2)
     tile = Tile(image, mask, origin, step_px)
     mask_ships(image, mask, tile.to_tile(ship), [tile.to_tile(other) for other in surroundings.neighbours])
     return tile

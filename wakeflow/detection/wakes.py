@@ -14,18 +14,33 @@ from wakeflow.detection.wake_settings import WakeSettings
 
 _DEFAULT_WIDTH_PX = 512
 _WIDEST_PX = 4096
+_LONGEST_HULL_PX = 44
+_COARSEST_STEP_PX = 4
 _FEWEST_SEA_PIXELS = 400
 # Beyond the farthest apex, a tile holds at least this much of the wake.
 _WAKE_LENGTH_M = 1100.0
 _WAKE_LENGTH_PX = 100
 
 
-def find_wake(power: np.ndarray, ship: Point, settings: WakeSettings, surroundings: Surroundings) -> Wake:
-    """Cut the ship's tile from an image of power and search it."""
-    size_px, step_px = tile_grid(power.shape, ship, settings, surroundings)
-    return find_wake_on_tile(
-        cut_tile(power, ship, size_px, surroundings, step_px), settings, surroundings, ship
-    )
+def find_wake(
+    power: np.ndarray,
+    ship: Point,
+    settings: WakeSettings,
+    surroundings: Surroundings,
+    corner: tuple[int, int] = (0, 0),
+    shape: tuple[int, ...] | None = None,
+) -> Wake:
+    """Cut the ship's tile from an image of power and search it.
+
+    ``power`` and the land may be a window, at least ``window_px`` wide, that starts at ``corner`` in an image
+    of this ``shape``. Points are then in that image.
+    """
+    for size_px, step_px in _tile_grids(shape or power.shape, ship, settings, surroundings):
+        tile = cut_tile(power, ship, size_px, surroundings, step_px, corner)
+        hull = np.argwhere(tile.mask == OWN_SHIP)
+        if not hull.size or np.ptp(hull, axis=0).max() <= _LONGEST_HULL_PX:
+            break
+    return find_wake_on_tile(tile, settings, surroundings, ship)
 
 
 def find_wake_on_tile(
@@ -43,18 +58,28 @@ def find_wake_on_tile(
     return replace(wake, ship=ship, surroundings=replace(surroundings, land=None))
 
 
-def tile_grid(
+def window_px(shape: tuple[int, ...], ship: Point, settings: WakeSettings, surroundings: Surroundings) -> int:
+    """The width of the square around the ship that ``find_wake`` may look at."""
+    return max(size_px * step_px for size_px, step_px in _tile_grids(shape, ship, settings, surroundings))
+
+
+def _tile_grids(
     shape: tuple[int, ...], ship: Point, settings: WakeSettings, surroundings: Surroundings
-) -> tuple[int, int]:
-    """The tile's size, and the image pixels that each of its pixels spans."""
-    width_px = settings.tile_px
-    if width_px is None:
-        farthest_edge_px = max(
-            ship[0] + 0.5, ship[1] + 0.5, shape[0] - 0.5 - ship[0], shape[1] - 0.5 - ship[1]
-        )
-        width_px = min(_wanted_width_px(settings, surroundings), 2 * math.floor(farthest_edge_px + 0.25))
-    step_px = max(math.ceil(width_px / _largest_tile_px(settings)), 1)
-    return max(math.ceil(width_px / step_px), 2), step_px
+) -> list[tuple[int, int]]:
+    """The tile's size and the image pixels that each of its pixels spans, finest choice first."""
+    farthest_edge_px = max(ship[0] + 0.5, ship[1] + 0.5, shape[0] - 0.5 - ship[0], shape[1] - 0.5 - ship[1])
+    whole_px = max(2 * math.floor(farthest_edge_px + 0.25), 2)
+    width_px = settings.tile_px or min(_wanted_width_px(settings, surroundings), whole_px)
+    step_px = math.ceil(width_px / _largest_tile_px(settings))
+    grids = [(math.ceil(width_px / step_px), step_px)]
+    if settings.method == "auto" and not settings.tile_px and not surroundings.pixel_spacing_m:
+        # With no spacing the hull is the only ruler: a long one means fine pixels, and a broad, long wake.
+        grids += [
+            (min(math.ceil(whole_px / step), _DEFAULT_WIDTH_PX // 2), step)
+            for step in range(step_px + 1, _COARSEST_STEP_PX + 1)
+            if whole_px / step >= 3 * _LONGEST_HULL_PX
+        ]
+    return grids
 
 
 def storage_shapes(settings: WakeSettings) -> tuple[int, tuple[int, int]]:

@@ -9,9 +9,9 @@ import numpy as np
 import shapely
 
 from wakeflow.detection.records import Arm, Point, Surroundings, Wake
-from wakeflow.detection.tile import cut_tile, first_pixel, other_ships
+from wakeflow.detection.tile import first_pixel, other_ships
 from wakeflow.detection.wake_settings import WakeSettings
-from wakeflow.detection.wakes import find_wake_on_tile, tile_grid
+from wakeflow.detection.wakes import find_wake, window_px
 from wakeflow.physics import motion
 from wakeflow.physics.geometry import LocalGeometry
 from wakeflow.scenes.land import LandMask
@@ -41,7 +41,7 @@ def tile_window(product: Product, ship: Mapping[str, Any], settings: WakeSetting
     """The pixels that ``measure_ship`` needs."""
     position = _position(ship)
     surroundings = scene_surroundings(product, position, settings)
-    return _window(position, *tile_grid(product.shape, position, settings, surroundings))
+    return _window(product, position, settings, surroundings)
 
 
 def measure_ship(
@@ -50,13 +50,12 @@ def measure_ship(
     neighbours: np.ndarray,
     settings: WakeSettings,
     land: LandMask | None = None,
-    power: np.ndarray | None = None,
 ) -> ShipResult:
-    """Find and measure one ship's wake. ``power`` is its ``tile_window`` in co-pol, if already read."""
+    """Find and measure one ship's wake."""
     position = _position(ship)
     geometry = product.local_geometry(*position)
     surroundings = scene_surroundings(product, position, settings, other_ships(position, neighbours))
-    wake = find_scene_wake(product, position, settings, surroundings, land, power)
+    wake = find_scene_wake(product, position, settings, surroundings, land)
     row = _imaged_columns(product, ship, geometry)
     flags = list(wake.flags)
     if wake.score is not None:
@@ -100,30 +99,21 @@ def find_scene_wake(
     settings: WakeSettings,
     surroundings: Surroundings,
     land: LandMask | None = None,
-    power: np.ndarray | None = None,
 ) -> Wake:
     """``find_wake`` that reads only the ship's window."""
-    size_px, step_px = tile_grid(product.shape, ship, settings, surroundings)
-    window = _window(ship, size_px, step_px)
-    if power is None:
-        power = product.read(window, product.co_pol)
-    reach_px = window.shape[0]
-    near = tuple(other for other in surroundings.neighbours if math.dist(other, ship) < reach_px)
-    in_window = Surroundings(
-        neighbours=tuple((row - window.row0, col - window.col0) for row, col in near),
-        land=land.window(window) if land else None,
-    )
-    tile = cut_tile(power, (ship[0] - window.row0, ship[1] - window.col0), size_px, in_window, step_px)
-    tile = replace(tile, origin=(tile.origin[0] + window.row0, tile.origin[1] + window.col0))
-    return find_wake_on_tile(tile, settings, replace(surroundings, neighbours=near), ship)
+    window = _window(product, ship, settings, surroundings)
+    near = tuple(other for other in surroundings.neighbours if math.dist(other, ship) < window.shape[0])
+    surroundings = replace(surroundings, neighbours=near, land=land.window(window) if land else None)
+    power = product.read(window, product.co_pol)
+    return find_wake(power, ship, settings, surroundings, (window.row0, window.col0), product.shape)
 
 
 def _position(ship: Mapping[str, Any]) -> Point:
     return float(ship["row"]), float(ship["col"])
 
 
-def _window(ship: Point, size_px: int, step_px: int) -> Window:
-    width_px = size_px * step_px
+def _window(product: Product, ship: Point, settings: WakeSettings, surroundings: Surroundings) -> Window:
+    width_px = window_px(product.shape, ship, settings, surroundings)
     row, col = first_pixel(ship, width_px)
     return Window(row, row + width_px, col, col + width_px)
 

@@ -1,25 +1,150 @@
-"""Name and measure the arms of a wake that has been found."""
+"""Grow the half-line that was detected into a whole wake, one arm at a time."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from wakeflow.detection.auto.contrast import Contrast
+from wakeflow.detection.auto.contrast import Blur, Contrast
+from wakeflow.detection.auto.fan import Fan, Patch, Ridge, fit_fan
 from wakeflow.detection.auto.frame import Frame
-from wakeflow.detection.auto.lines import half_line_sums, unit
-from wakeflow.detection.auto.search import Candidate
-from wakeflow.detection.records import Arm, Tile, Wake
+from wakeflow.detection.auto.lines import SURROUND, half_line_sums, ridge_energy, unit
+from wakeflow.detection.auto.search import Candidate, clutter_sigma
+
+NARROW_V_LIMIT = math.radians(8)
+_KELVIN_LIMIT = math.radians(22)
+_LEAST_SEPARATION = math.radians(1.2)
+_ANGLE_STEP = math.radians(0.5)
+_LENGTHS_PX = np.array([24.0, 36, 54, 80, 120, 180])
+_REACH_PER_LENGTH = 1.45
+_CLIP_SIGMAS = 6.0
+_WORTH_FITTING_Z = 2.3
+# The wake is already established, and its other arms have some ten or fifty places to be, not thousands.
+_NARROW_V_Z = 3.8
+_KELVIN_Z = 4.4
+_BEND_Z = 4.5
 
 
-def measure_wake(tile: Tile, images: Contrast, frame: Frame, lead: Candidate) -> Wake:
-    direction_deg = math.degrees(lead.direction)
-    apex = tile.to_image(tuple(lead.apex))
-    end = tile.to_image(tuple(lead.apex + lead.length * unit(lead.direction)))
-    power = np.where(images.sea, tile.image, 0)
-    total, wet = half_line_sums(
-        power, images.sea, lead.apex[None], np.array([lead.direction]), np.array([lead.length]), 1.0
-    )
-    f_index = total.item() / max(wet.item(), 1) / float(power[images.sea].mean()) - 1
-    arm = Arm("turbulent" if lead.z < 0 else "narrow_v", apex, end, direction_deg, f_index, abs(lead.z))
-    sigma_deg = math.degrees(lead.scale.directions[1])
-    return Wake(True, None, direction_deg, apex, (arm,), sigma_deg, lead.scale.width * tile.step_px)
+class ArmFinder:
+    """Fits ridges around the lead. Angles are clockwise from the lead's direction."""
+
+    def __init__(self, images: Contrast, frame: Frame, lead: Candidate) -> None:
+        self._lead, self._sea = lead, images.sea
+        self._width = lead.scale.width
+        linear = np.clip(images.linear, -_CLIP_SIGMAS, _CLIP_SIGMAS)
+        blur = Blur(linear)
+        self._directions = np.radians(np.arange(0, 360, 4.0))
+        band = blur(self._width, SURROUND * self._width) * images.sea
+        by_direction = clutter_sigma(band, images.sea, self._directions, _LENGTHS_PX[2:3], self._width)[0]
+        self._clutter = by_direction / math.sqrt(ridge_energy(self._width))
+        self._noise = self._clutter_at(0)
+
+        along, across = line_coordinates(images.sea.shape, lead.apex, lead.direction)
+        high_pass = 2.5 + 1.5 * self._width
+        self._inside = images.sea & (along > 0) & (np.abs(across) < along + 3 * high_pass)
+        values = (linear - blur(high_pass))[self._inside] / self._noise
+        # Near azimuth the apex slides along the track unnoticed.
+        slide = min(2 / max(abs(math.sin(lead.direction - frame.azimuth)), 0.1), 12)
+        spread = math.hypot(0.5 * frame.hull_radius, slide)
+        self._patch = Patch(along[self._inside], across[self._inside], values, high_pass, spread)
+
+        sums, wet = half_line_sums(
+            band, images.sea, lead.apex[None], np.array([lead.direction]), _LENGTHS_PX, 1.0
+        )
+        length = max(_LENGTHS_PX[np.argmax(np.sign(lead.z) * sums / np.sqrt(wet + 1))], lead.length)
+        first = Ridge(0, 0, self._width, _REACH_PER_LENGTH * length, z=abs(lead.z))
+        self.fan: Fan = fit_fan(self._patch, (replace(first, amplitude=0.5 * np.sign(lead.z)),))
+
+    def grow(self) -> Fan:
+        """The lead with every other arm that the data support."""
+        lead = self.fan.ridges[0]
+        if self._lead.z > 0:
+            beside = self._add(-1, lead.angle, _LEAST_SEPARATION, NARROW_V_LIMIT, _NARROW_V_Z)
+            # A Kelvin arm may outshine the dark wake. A faint dark line is no reason to turn the heading.
+            if not beside:
+                self._add(-1, lead.angle, NARROW_V_LIMIT, _KELVIN_LIMIT, max(_KELVIN_Z, 0.45 * lead.z))
+        dark = dark_index(self.fan)
+        if dark is None:
+            self._add(1, lead.angle, _LEAST_SEPARATION, 2 * _KELVIN_LIMIT, max(_KELVIN_Z, 0.5 * lead.z))
+        else:
+            for low, high, least_z in (
+                (_LEAST_SEPARATION, NARROW_V_LIMIT, _NARROW_V_Z),
+                (NARROW_V_LIMIT, _KELVIN_LIMIT, _KELVIN_Z),
+            ):
+                while self._add(1, self.fan.ridges[dark].angle, low, high, least_z):
+                    pass
+        bent = fit_fan(self._patch, self.fan.ridges, bend=0.0)
+        if self.fan.cost - bent.cost > _BEND_Z**2:
+            self.fan = bent
+        return self.fan
+
+    def _clutter_at(self, angle: float) -> float:
+        return float(
+            np.interp(self._lead.direction + angle, self._directions, self._clutter, period=2 * np.pi)
+        )
+
+    def _add(self, sign: int, axis: float, low: float, high: float, least_z: float) -> bool:
+        """Try the best ridge of this sign between two angles from the axis, on a side that has none yet."""
+        taken = {
+            np.sign(ridge.angle - axis)
+            for ridge in self.fan.ridges
+            if ridge.amplitude * sign > 0
+            and ridge.angle != axis
+            and low <= max(abs(ridge.angle - axis), _LEAST_SEPARATION) < high
+        }
+        sides = [side for side in (-1, 1) if side not in taken]
+        if not sides or len(self.fan.ridges) == 5:
+            return False
+        guess = self._best_in_residual(
+            sign, axis + np.outer(sides, np.arange(low, high, _ANGLE_STEP)).ravel()
+        )
+        if guess.z < _WORTH_FITTING_Z:
+            return False
+        trial = fit_fan(self._patch, (*self.fan.ridges, guess))
+        added = trial.ridges[-1]
+        z = math.sqrt(max(self.fan.cost - trial.cost, 0)) * min(
+            self._noise / self._clutter_at(added.angle), 1.2
+        )
+        signs = zip((*self.fan.ridges, guess), trial.ridges, strict=True)
+        if z < least_z or any(before.amplitude * after.amplitude <= 0 for before, after in signs):
+            return False
+        self.fan = replace(trial, ridges=(*trial.ridges[:-1], replace(added, z=z)))
+        return True
+
+    def _best_in_residual(self, sign: int, angles: np.ndarray) -> Ridge:
+        residual = np.zeros(self._sea.shape, np.float32)
+        residual[self._inside] = sign * self.fan.residual
+        blur, first = Blur(residual), self.fan.ridges[0]
+        slides = np.array([-1.0, 0, 1]) * self._patch.apex_spread
+        starts = first.start + first.slope * slides
+        apexes = self._lead.apex + np.outer(slides, unit(self._lead.direction))
+        apexes += np.outer(starts, unit(self._lead.direction + np.pi / 2))
+        best = Ridge(0, 0, 1, 1)
+        for width in (max(self._width / 2, 0.8), max(self._width, 1.8)):
+            band = blur(width, SURROUND * width) * self._inside
+            sums, wet = half_line_sums(
+                band, self._inside, apexes, self._lead.direction + angles, _LENGTHS_PX, 1.0
+            )
+            z = np.where(wet >= 16, sums, 0) / np.sqrt(np.maximum(wet, 1) * ridge_energy(width))
+            n, a, d = np.unravel_index(z.argmax(), z.shape)
+            if z[n, a, d] > best.z:
+                slope = math.tan(angles[d])
+                amplitude = sign * z[n, a, d] / math.sqrt(wet[n, a, d] * width)
+                reach = _REACH_PER_LENGTH * _LENGTHS_PX[n]
+                best = Ridge(starts[a] - slope * slides[a], slope, width, reach, amplitude, float(z[n, a, d]))
+        return best
+
+
+def dark_index(fan: Fan) -> int | None:
+    """Which ridge is the turbulent wake."""
+    return next((n for n, ridge in enumerate(fan.ridges) if ridge.amplitude < 0), None)
+
+
+def line_coordinates(
+    shape: tuple[int, ...], apex: np.ndarray, direction: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel's distance along a line, and clockwise of it."""
+    rows = np.arange(shape[0], dtype=np.float32)[:, None] - np.float32(apex[0])
+    cols = np.arange(shape[1], dtype=np.float32) - np.float32(apex[1])
+    down, right = unit(direction).tolist()
+    return rows * down + cols * right, rows * right - cols * down

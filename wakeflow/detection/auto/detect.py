@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from wakeflow.detection.auto.arms import measure_wake
 from wakeflow.detection.auto.contrast import contrast, live_sea
 from wakeflow.detection.auto.explain import Explanation, explain
 from wakeflow.detection.auto.frame import Frame, ship_frame
-from wakeflow.detection.auto.lines import SURROUND, draw_ridge
-from wakeflow.detection.auto.search import Candidate, Scale, candidates, search, significance
+from wakeflow.detection.auto.lines import strip
+from wakeflow.detection.auto.measure import measure_wake
+from wakeflow.detection.auto.search import Scale, candidates, search
+from wakeflow.detection.auto.sidelobes import sidelobes
 from wakeflow.detection.records import Estimate, Point, Surroundings, Tile, Wake
 from wakeflow.detection.wake_settings import WakeSettings
 
@@ -20,7 +21,7 @@ ESTIMATE_SHAPE = (2 * math.ceil(0.45 * LARGEST_TILE_PX / _OFFSET_STEP_PX) + 1, 1
 
 _WORKING_SET = 14
 _LEAST_Z = 2.0
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 3
 _STRONG_RIVAL_SIGMAS = 4.0
 
 
@@ -28,9 +29,12 @@ def detect(tile: Tile, ship: Point, settings: WakeSettings, surroundings: Surrou
     """The score is minus log10 of the chance that this tile's clutter would give as good a wake."""
     frame = ship_frame(tile, ship, surroundings, settings.max_speed_ms)
     sea = live_sea(tile)
+    images = contrast(tile.image, sea)
+    remaining = sea & ~sidelobes(images.even, sea, frame)
     first_search = explanation = best = None
     for _ in range(_MOST_ROUNDS):
-        images = contrast(tile.image, sea)
+        if 400 < remaining.sum() < sea.sum():
+            sea, images = remaining, contrast(tile.image, remaining)
         scales = search(images.even, sea, frame)
         first_search = first_search or scales
         working_set = candidates(scales, _WORKING_SET, _LEAST_Z)
@@ -41,17 +45,16 @@ def detect(tile: Tile, ship: Point, settings: WakeSettings, surroundings: Surrou
         leader, best = best, explanation.wakes[0]
         # A strong sidelobe or slick fills the working set and hides a faint wake: blank it and look again.
         remaining = sea & ~_corridors(explanation, sea.shape)
-        if _score(leader) < 1.5 or best.z**2 > 0.6 * leader.z**2 or not 400 < remaining.sum() < sea.sum():
+        if leader.score < 1.5 or best.z**2 > 0.6 * leader.z**2 or not 400 < remaining.sum() < sea.sum():
             break
-        sea = remaining
     assert first_search
     if not any(scale.z.any() for scale in first_search):
         return Wake(False, None, flags=("no_sea",), tile=tile)
 
-    score = _score(best) if best else 0.0
+    score = best.score if best else 0.0
     wake = Wake(False, score)
     if best and score >= -math.log10(settings.false_alarm_rate):
-        wake = replace(measure_wake(tile, images, frame, best), score=score)
+        wake = measure_wake(tile, images, frame, best)
     return replace(
         wake,
         tile=tile,
@@ -60,21 +63,15 @@ def detect(tile: Tile, ship: Point, settings: WakeSettings, surroundings: Surrou
     )
 
 
-def _score(candidate: Candidate) -> float:
-    return significance(candidate.z, candidate.log_trials)
-
-
 def _corridors(explanation: Explanation, shape: tuple[int, ...]) -> np.ndarray:
     """The pixels under the strong rivals."""
     covered = np.zeros(shape, bool)
-    for atom, strength in explanation.rivals:
-        if strength > _STRONG_RIVAL_SIGMAS:
-            canvas = np.zeros(shape, np.float32)
-            width = atom.candidate.scale.width
+    for atom, strength in explanation.strengths:
+        if atom.kind != "wake" and strength > _STRONG_RIVAL_SIGMAS:
             for apex, direction, start, end in atom.segments:
-                # Only the ridge's positive middle is kept, so draw it wider.
-                draw_ridge(canvas, apex, direction, start - 2, end + 2, 0.7 * SURROUND * width + 0.5)
-            covered |= canvas > 0
+                covered |= strip(
+                    shape, apex, direction, start - 2, end + 2, 1.5 + 2 * atom.candidate.scale.width
+                )
     return covered
 
 
@@ -90,7 +87,9 @@ def _estimate(scales: list[Scale], explanation: Explanation | None, frame: Frame
         for z in scale.z[:, rows][:, :, cols]:
             plain = np.where(np.abs(z) > np.abs(plain), z, plain)
     values = np.zeros_like(plain)
-    for candidate, strength in explanation.strengths if explanation else ():
-        col = round(candidate.direction / (2 * np.pi) * len(angles)) % len(angles)
-        values[half + round(candidate.offset / _OFFSET_STEP_PX), col] += strength
+    for atom, strength in explanation.strengths if explanation else ():
+        if atom.kind == "wake":
+            row = half + round(atom.candidate.offset / _OFFSET_STEP_PX)
+            col = round(atom.candidate.direction / (2 * np.pi) * len(angles)) % len(angles)
+            values[row, col] += math.copysign(strength, atom.candidate.z)
     return Estimate(values if explanation else plain, plain, offsets, angles)

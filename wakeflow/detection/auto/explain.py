@@ -1,7 +1,7 @@
 """The MAP estimate: which few ridges explain the tile, and how much of each wake is left unexplained.
 
-A plain transform responds to anything that overlaps a half-line. Here the candidates compete with their rivals
-for the same pixels under a sparse prior, so a sidelobe or a slick is fitted as what it is.
+A plain transform responds to anything that overlaps a half-line. Here the candidates compete with their
+rivals for the same pixels under a sparse prior, so a sidelobe or a slick is fitted as what it is.
 """
 
 import math
@@ -12,12 +12,15 @@ import numpy as np
 from wakeflow.detection.auto.frame import Frame
 from wakeflow.detection.auto.lines import draw_ridge, ridge_energy
 from wakeflow.detection.auto.rivals import Atom, atoms_for
-from wakeflow.detection.auto.search import Candidate, significance
+from wakeflow.detection.auto.search import Candidate
 from wakeflow.detection.wake_settings import WakeSettings
 from wakeflow.inversion.matrix import MatrixOperator
 from wakeflow.inversion.solution import Solution
 from wakeflow.inversion.solve import solve
 
+_THRESHOLD_SIGMAS = 3.0
+# A slick or sidelobe may be twice as strong on the candidate's stretch as along the whole of its atom.
+_UNEVENNESS = 2.0
 # Keeps the Gram matrix invertible when two atoms coincide.
 _RIDGE = 1e-4
 
@@ -25,53 +28,64 @@ _RIDGE = 1e-4
 @dataclass(frozen=True)
 class Explanation:
     wakes: list[Candidate]
-    """The wake atoms in the estimate, best first, with what rivals explain taken off their ``z``."""
-    rivals: list[tuple[Atom, float]]
-    """The other atoms in the estimate, with their strength in sigmas."""
-    strengths: list[tuple[Candidate, float]]
-    """The wake atoms' coefficients in sigmas, negative where dark."""
+    """The candidates, best first, with what their rivals explain taken off their ``z``."""
+    strengths: list[tuple[Atom, float]]
+    """The atoms of the estimate, with their coefficients in sigmas of clutter."""
     solution: Solution
 
 
 def explain(
     candidates: list[Candidate], even: np.ndarray, sea: np.ndarray, frame: Frame, settings: WakeSettings
 ) -> Explanation:
-    atoms = [atom for candidate in candidates for atom in atoms_for(candidate, sea, frame)]
+    """Solve the MAP problem on these candidates and their rivals."""
+    families = [atoms_for(candidate, sea, frame) for candidate in candidates]
+    atoms = [atom for family in families for atom in family]
+    sizes = [len(family) for family in families]
+    wake_of = np.repeat(np.cumsum([0, *sizes[:-1]]), sizes)
     gram, correlation = _normal_equations(atoms, even, sea)
-    sigma = np.array(
-        [atom.candidate.sigma / math.sqrt(ridge_energy(atom.candidate.scale.width)) for atom in atoms]
-    )
-    thresholds = np.array([atom.threshold_sigmas for atom in atoms])
+    sigma = np.array([a.candidate.sigma / math.sqrt(ridge_energy(a.candidate.scale.width)) for a in atoms])
+    handicap = np.array([atom.handicap for atom in atoms])
+    fit = correlation / sigma / handicap
 
+    # Real wakes are uneven, so any overlapping atom would take a share of one. A rival enters only if it fits
+    # better than its own candidate, and counts only against the candidates that it fits better than.
+    keep = np.flatnonzero(fit >= fit[wake_of])
+    atoms = [atoms[n] for n in keep]
+    gram, correlation, sigma, fit = gram[np.ix_(keep, keep)], correlation[keep], sigma[keep], fit[keep]
+    coefficients, solution = _solve(gram, correlation, _THRESHOLD_SIGMAS * sigma * handicap[keep], settings)
+    is_rival = np.array([atom.kind != "wake" for atom in atoms])
+    explained = (gram * (is_rival & (fit >= fit[:, None]))) @ coefficients / sigma
+
+    wakes = [
+        replace(
+            atom.candidate,
+            z=math.copysign(max(abs(atom.candidate.z) - _UNEVENNESS * max(lost, 0), 0), atom.candidate.z),
+        )
+        for atom, lost in zip(atoms, explained, strict=True)
+        if atom.kind == "wake"
+    ]
+    strengths = [(atoms[n], float(coefficients[n] / sigma[n])) for n in np.flatnonzero(coefficients > 0)]
+    return Explanation(sorted(wakes, key=lambda wake: -wake.score), strengths, solution)
+
+
+def _solve(
+    gram: np.ndarray, correlation: np.ndarray, thresholds: np.ndarray, settings: WakeSettings
+) -> tuple[np.ndarray, Solution]:
     # Dividing each atom by its threshold lets one lambda serve all of them, under any prior. The Cholesky
-    # factor is a small matrix with the same cost as the tile-sized one.
-    scaling = np.median(sigma * thresholds) / (sigma * thresholds)
-    factor = np.linalg.cholesky(gram + _RIDGE * np.eye(len(atoms)))
-    operator = MatrixOperator(factor.T * scaling)
+    # factor is a small matrix whose cost differs from the tile-sized one's by a constant.
+    usual = float(np.median(thresholds))
+    factor = np.linalg.cholesky(gram + _RIDGE * np.eye(len(gram)))
+    operator = MatrixOperator(factor.T * (usual / thresholds))
     solution = solve(
         operator,
         np.linalg.solve(factor, correlation),
         settings.prior,
         p=settings.p,
-        noise_sigma=float(np.median(sigma * thresholds)) / math.sqrt(operator.column_energy),
+        noise_sigma=usual / math.sqrt(operator.column_energy),
         threshold_sigmas=1.0,
         nonnegative=True,
     )
-    coefficients = solution.coefficients * scaling
-    is_wake = np.array([atom.kind == "wake" for atom in atoms])
-    explained = np.maximum(gram @ (coefficients * ~is_wake), 0) / sigma
-    strength = coefficients / sigma
-
-    wakes, strengths = [], []
-    for n in np.flatnonzero(is_wake):
-        candidate = atoms[n].candidate
-        if strength[n] > 0 or not strength[is_wake].any():
-            left = max(abs(candidate.z) - explained[n], 0)
-            wakes.append(replace(candidate, z=math.copysign(left, candidate.z)))
-            strengths.append((candidate, math.copysign(strength[n], candidate.z)))
-    wakes.sort(key=lambda wake: -significance(wake.z, wake.log_trials))
-    rivals = [(atoms[n], float(strength[n])) for n in np.flatnonzero(~is_wake & (strength > 0))]
-    return Explanation(wakes, rivals, strengths, solution)
+    return solution.coefficients * usual / thresholds, solution
 
 
 def _normal_equations(atoms: list[Atom], even: np.ndarray, sea: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

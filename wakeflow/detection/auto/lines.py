@@ -92,3 +92,13 @@ def _draw_profile(
             across = abs((i - row) * right - (j - col) * down)
             if across < reach and start <= (i - row) * down + (j - col) * right < end:
                 canvas[i, j] += profile[int(across * scale + 0.5)]
+
+
+def strip(
+    shape: tuple[int, ...], apex: np.ndarray, direction: float, start: float, end: float, half_width: float
+) -> np.ndarray:
+    """True within ``half_width`` of a stretch of a line."""
+    canvas = np.zeros(shape, np.float32)
+    end = min(end, 2.0 * shape[0])
+    _draw_profile(canvas, apex[0], apex[1], direction, float(start), float(end), np.ones(2), half_width)
+    return canvas > 0

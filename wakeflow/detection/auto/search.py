@@ -56,14 +56,14 @@ class Candidate:
     sigma: float
     log_trials: float
 
-
-def significance(z: float, log_trials: float) -> float:
-    """Minus log10 of the chance that clutter alone beats this half-line somewhere in the search."""
-    z = max(abs(z), 1.0)
-    log_expected = log_trials + math.log(z) - z**2 / 2
-    if log_expected < -20:
-        return -log_expected / math.log(10)
-    return abs(math.log10(-math.expm1(-math.exp(log_expected))))
+    @property
+    def score(self) -> float:
+        """Minus log10 of the chance that clutter alone beats this half-line somewhere in the search."""
+        z = max(abs(self.z), 1.0)
+        log_expected = self.log_trials + math.log(z) - z**2 / 2
+        if log_expected < -20:
+            return -log_expected / math.log(10)
+        return abs(math.log10(-math.expm1(-math.exp(log_expected))))
 
 
 def search(even: np.ndarray, sea: np.ndarray, frame: Frame) -> list[Scale]:
@@ -109,7 +109,7 @@ def _search_scale(
     spacing = 1.25 * width
     apexes, offsets = frame.apexes(spacing)
     sums, wet = half_line_sums(band, sea, apexes, directions, lengths, width)
-    sigma = _clutter_sigma(band, sea, directions, lengths, width)
+    sigma = clutter_sigma(band, sea, directions, lengths, width)
 
     # A streak no longer than the hull is the hull's own smear. A length that adds no sea adds no test.
     usable = wet >= max(10 + 4 * width, frame.hull_radius)
@@ -126,7 +126,7 @@ def _search_scale(
     return Scale(width, band, lengths, apexes, offsets, directions, z, sigma, log_trials)
 
 
-def _clutter_sigma(
+def clutter_sigma(
     band: np.ndarray, sea: np.ndarray, directions: np.ndarray, lengths: np.ndarray, width: float
 ) -> np.ndarray:
     """The spread of half-lines from a grid over the sea, by length and direction."""

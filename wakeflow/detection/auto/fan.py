@@ -1,0 +1,167 @@
+"""A least-squares model of a wake: a fan of ridges that start near one apex, then widen and fade.
+
+Arms are fitted together because they overlap: alone, a dark band is pushed aside by the bright arm next to it.
+Coordinates run along a reference line (``along``) and clockwise of it (``across``), in tile pixels.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wakeflow.compiled import kernel
+
+_AMPLITUDE, _START, _SLOPE, _LOG_WIDTH = range(4)
+_MOST_STEPS = 12
+_WIDTH_PRIOR_SIGMA = 0.5
+_ONSET_PX = 6.0
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """The curve across = start + slope * along + bend * along², faded out at ``reach``."""
+
+    start: float
+    slope: float
+    width: float
+    reach: float
+    amplitude: float = 0.0
+    z: float = 0.0
+
+    @property
+    def angle(self) -> float:
+        return math.atan(self.slope)
+
+
+@dataclass(frozen=True)
+class Patch:
+    """The sea pixels around a wake."""
+
+    along: np.ndarray
+    across: np.ndarray
+    values: np.ndarray
+    """Contrast less its blur at ``high_pass``, in units of the clutter that a ridge sees."""
+    high_pass: float
+    apex_spread: float
+    """How far apart along the track the arms may start: at the bow, the stern or between."""
+
+
+@dataclass(frozen=True)
+class Fan:
+    """A fit. ``bend`` is None while the track is held straight."""
+
+    ridges: tuple[Ridge, ...]
+    bend: float | None
+    cost: float
+    residual: np.ndarray
+    covariance: np.ndarray
+
+    def line_covariance(self, index: int) -> np.ndarray:
+        """Of one ridge's start and slope."""
+        part = slice(4 * index + _START, 4 * index + _SLOPE + 1)
+        return self.covariance[part, part]
+
+
+def fit_fan(patch: Patch, ridges: tuple[Ridge, ...], bend: float | None = None) -> Fan:
+    """Levenberg-Marquardt from these ridges. The cost is chi-square."""
+    values = np.array(
+        [x for r in ridges for x in (r.amplitude, r.start, r.slope, math.log(r.width))] + [bend or 0]
+    )
+    reaches = np.array([ridge.reach for ridge in ridges])
+    precision = _prior_precision(ridges, patch.apex_spread, bend is not None)
+    centre = values.copy()
+    centre[_START:-1:4] = ridges[0].start
+
+    def linearise(at: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        residual, hessian, gradient = _normal_equations(
+            patch.along, patch.across, patch.values, at, reaches, patch.high_pass
+        )
+        pull = precision @ (at - centre)
+        return (
+            float(residual @ residual + (at - centre) @ pull),
+            residual,
+            hessian + precision,
+            gradient - pull,
+        )
+
+    cost, residual, hessian, gradient = linearise(values)
+    damping = 1e-2
+    for _ in range(_MOST_STEPS):
+        trial = values + np.linalg.solve(hessian + damping * np.diag(np.diag(hessian)), gradient)
+        trial[_LOG_WIDTH::4] = np.clip(trial[_LOG_WIDTH::4], math.log(0.5), math.log(12))
+        state = linearise(trial)
+        if not state[0] < cost:
+            damping *= 8
+            continue
+        gain, values, damping = cost - state[0], trial, damping / 4
+        cost, residual, hessian, gradient = state
+        if gain < 0.1:
+            break
+    fitted = tuple(
+        replace(ridge, amplitude=amplitude, start=start, slope=slope, width=math.exp(log_width))
+        for ridge, (amplitude, start, slope, log_width) in zip(
+            ridges, values[:-1].reshape(-1, 4).tolist(), strict=True
+        )
+    )
+    return Fan(fitted, None if bend is None else float(values[-1]), cost, residual, np.linalg.inv(hessian))
+
+
+def _prior_precision(ridges: tuple[Ridge, ...], apex_spread: float, bends: bool) -> np.ndarray:
+    """Loose priors that keep each ridge near its first guess, and a firm one that they share an apex."""
+    loose = [(0.1, 1 / (2 + ridge.width) ** 2, 1 / 0.06**2, 1 / _WIDTH_PRIOR_SIGMA**2) for ridge in ridges]
+    precision = np.diag([*np.ravel(loose), 1 / 2e-3**2 if bends else 1e18])
+    for n, ridge in enumerate(ridges[1:], start=1):
+        sigma = math.hypot(0.4 * ridges[0].width, 0.3, apex_spread * (ridge.slope - ridges[0].slope))
+        difference = np.zeros(len(precision))
+        difference[[_START, 4 * n + _START]] = -1, 1
+        precision += np.outer(difference, difference) / sigma**2
+        precision[4 * n + _START, 4 * n + _START] -= loose[n][_START]
+    return precision
+
+
+@kernel
+def _normal_equations(
+    along: np.ndarray,
+    across: np.ndarray,
+    data: np.ndarray,
+    values: np.ndarray,
+    reaches: np.ndarray,
+    blur: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The residual, J'J and J'r. Each ridge is a Gaussian less its own blur, like the data."""
+    count = len(values)
+    residual, hessian, gradient = np.empty(len(data)), np.zeros((count, count)), np.zeros(count)
+    jacobian, used, widths = np.zeros(count), np.zeros(count, np.int64), np.exp(values[_LOG_WIDTH::4])
+    for pixel in range(len(data)):
+        t, left, n_used, by_bend = along[pixel], float(data[pixel]), 0, 0.0
+        for arm in range(len(reaches)):
+            first, age = 4 * arm, t / reaches[arm]
+            off = across[pixel] - values[first + _START] - (values[first + _SLOPE] + values[-1] * t) * t
+            width = widths[arm] * (0.8 + 0.6 * age)
+            stretch = 1 + values[first + _SLOPE] ** 2
+            narrow, wide = width**2 * stretch, (width**2 + blur**2) * stretch
+            if not 0 < age < 1 or off**2 > 7 * wide:
+                continue
+            envelope = min(t / _ONSET_PX, 1.0) * (1 - age**2)
+            core = envelope * math.exp(-(off**2) / (2 * narrow))
+            halo = envelope * math.sqrt(narrow / wide) * math.exp(-(off**2) / (2 * wide))
+            amplitude = values[first]
+            left -= amplitude * (core - halo)
+            shift = amplitude * off * (core / narrow - halo / wide)
+            halo_growth = 1 - narrow / wide + off**2 * narrow / wide**2
+            jacobian[first] = core - halo
+            jacobian[first + _START] = shift
+            jacobian[first + _SLOPE] = shift * t
+            jacobian[first + _LOG_WIDTH] = amplitude * (core * off**2 / narrow - halo * halo_growth)
+            by_bend += shift * t**2
+            for k in range(4):
+                used[n_used + k] = first + k
+            n_used += 4
+        residual[pixel] = left
+        if n_used:
+            jacobian[count - 1], used[n_used] = by_bend, count - 1
+            for a in range(n_used + 1):
+                gradient[used[a]] += jacobian[used[a]] * left
+                for b in range(n_used + 1):
+                    hessian[used[a], used[b]] += jacobian[used[a]] * jacobian[used[b]]
+    return residual, hessian, gradient
