@@ -13,6 +13,7 @@ from wakeflow.errors import InputError, WakeflowError
 if TYPE_CHECKING:
     from wakeflow.catalogue.read import open_catalogue
     from wakeflow.inversion.radon import RadonOperator
+    from wakeflow.pipeline.lazy import tile_tasks
     from wakeflow.pipeline.run import run
     from wakeflow.scenes.dataset import open_scene
     from wakeflow.survey.detect_ships import detect_ships
@@ -25,6 +26,7 @@ _HOMES = {
     "open_catalogue": "catalogue.read",
     "open_scene": "scenes.dataset",
     "run": "pipeline.run",
+    "tile_tasks": "pipeline.lazy",
 }
 
 __all__ = [
@@ -37,6 +39,7 @@ __all__ = [
     "open_catalogue",
     "open_scene",
     "run",
+    "tile_tasks",
 ]
 
 

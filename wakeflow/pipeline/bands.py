@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import shapely
 
 from wakeflow.pipeline.task import Task
 from wakeflow.scenes.product import Product
@@ -48,11 +49,24 @@ class Layout:
             touched[row0 // height : -(-row1 // height), col0 // width : -(-col1 // width)] = True
         return touched
 
-    def bands(self, windows: Iterable[Window], sea: Iterable[Window], max_rows: int) -> list[list[Window]]:
-        """Rectangles that cover the windows and do not overlap, band by band."""
-        wanted = self.cells(windows)
+    def sea_cells(self, windows: Iterable[Window], land: shapely.Geometry) -> np.ndarray:
+        """Which cells the windows touch, less those that are all land."""
+        cells = self.cells(windows)
+        if not land.is_empty:
+            first = np.argwhere(cells) * self.cell_shape
+            (top, left), (bottom, right) = (
+                first.T - 0.5,
+                np.minimum(first + self.cell_shape, self.shape).T - 0.5,
+            )
+            shapely.prepare(land)
+            cells[cells.copy()] = ~shapely.covers(land, shapely.box(left, top, right, bottom))
+        return cells
+
+    def bands(self, wanted: np.ndarray, sea: np.ndarray, max_rows: int) -> list[list[Window]]:
+        """Rectangles that cover the wanted cells and do not overlap, band by band."""
         if self.reads_part_rows:
-            wanted |= self.cells(sea) & wanted.any(axis=1, keepdims=True)
+            # A row costs a request however little of it is read, so all its sea is read in that one.
+            wanted = wanted | (sea & wanted.any(axis=1, keepdims=True))
             wanted[wanted.mean(axis=1) >= _WHOLE_STRIP_SHARE] = True
         count = max(1, min(max_rows, _BAND_PX // self.shape[1]) // self.cell_shape[0])
         bands = [self._rectangles(wanted[top : top + count], top) for top in range(0, len(wanted), count)]
@@ -106,22 +120,23 @@ class Pixels:
         return sum(values.nbytes for pieces in self.pieces.values() for _, values in pieces)
 
 
-def with_cut_outs(product: Product, cut_outs: Iterable[Pixels]) -> Product:
-    """The product, reading from the cut-outs whatever they hold."""
+def with_cut_outs(product: Product, cut_outs: Iterable[Pixels], needs_land: bool) -> Product:
+    """The product, reading from the cut-outs whatever they hold. Land that they lack is read, or left zero."""
     held: dict[str, dict[Window, list[Piece]]] = defaultdict(lambda: defaultdict(list))
     for cut_out in cut_outs:
         for window, pieces in cut_out.pieces.items():
             held[cut_out.polarisation][window] += pieces
     bands = {
-        name: replace(band, raster=_HeldRaster(band.raster, held[name]))
+        name: replace(band, raster=_HeldRaster(band.raster, held[name], needs_land))
         for name, band in product.bands.items()
     }
     return replace(product, bands=bands)
 
 
 class _HeldRaster:
-    def __init__(self, stored: Raster, held: Mapping[Window, list[Piece]]) -> None:
+    def __init__(self, stored: Raster, held: Mapping[Window, list[Piece]], needs_land: bool) -> None:
         self._stored = stored
+        self._needs_land = needs_land
         self._held = held
 
     def __getattr__(self, name: str) -> Any:
@@ -129,10 +144,10 @@ class _HeldRaster:
 
     def read(self, window: Window) -> np.ndarray:
         pieces = self._held.get(window, [])
-        # A tile can reach into land that the search did not read.
-        if sum(values.size for _, values in pieces) != window.shape[0] * window.shape[1]:
+        has_gaps = sum(values.size for _, values in pieces) < window.shape[0] * window.shape[1]
+        if not pieces or (has_gaps and self._needs_land):
             return self._stored.read(window)
-        whole = np.empty(window.shape, pieces[0][1].dtype)
+        whole = (np.zeros if has_gaps else np.empty)(window.shape, pieces[0][1].dtype)
         for part, values in pieces:
             whole[_within(part, window)] = values
         return whole

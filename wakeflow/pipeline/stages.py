@@ -39,6 +39,7 @@ class SearchPlan:
     polarisation: str
     windows: dict[Window, Window]
     """Each block that holds sea, and what is read for it."""
+    sea_cells: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Target:
     neighbours: np.ndarray
     reads: tuple[tuple[str, Window], ...]
     is_known: bool
+    """Whether the position was given, so that the hull is still to be measured."""
 
 
 @dataclass(frozen=True)
@@ -71,17 +73,16 @@ def describe(product: Product) -> dict[str, Any]:
 
 def plan_search(survey: Survey, product: Product, land: LandMask) -> SearchPlan:
     sea = blocks.plan_blocks(product, survey.ships, land, survey.aoi, survey.block_px)
-    return SearchPlan(
-        Layout(product.shape, product.native_block_shape, getattr(product, "reads_part_rows", False)),
-        blocks.search_polarisation(product, survey.ships),
-        {block: blocks.block_read_window(product, block, survey.ships) for block in sea},
-    )
+    windows = {block: blocks.block_read_window(product, block, survey.ships) for block in sea}
+    layout = Layout(product.shape, product.native_block_shape, getattr(product, "reads_part_rows", False))
+    polarisation = blocks.search_polarisation(product, survey.ships)
+    return SearchPlan(layout, polarisation, windows, layout.sea_cells(windows.values(), land.polygons))
 
 
 def search(
     survey: Survey, group: Sequence[Window], product: Product, land: LandMask, *cut_outs: Pixels
 ) -> list[tuple[Window, blocks.BlockResult]]:
-    product = with_cut_outs(product, cut_outs)
+    product = with_cut_outs(product, cut_outs, needs_land=False)
     return [(block, blocks.search_block(product, block, survey.ships, land, survey.aoi)) for block in group]
 
 
@@ -90,26 +91,27 @@ def found_targets(
 ) -> tuple[list[Target], float | None]:
     """The ships that the search found, and the area that it covered in km²."""
     ships, sea_area_km2 = blocks.merge_blocks(product, results, survey.ships)
-    return _targets(survey, product, ships, np.ones(len(ships), bool), is_known=False), sea_area_km2
+    return list_targets(survey, product, ships, is_known=False), sea_area_km2
 
 
 def known_targets(survey: Survey, product: Product, known: "KnownShips") -> tuple[list[Target], None]:
     """The user's ships in this scene and the area of interest. No area is searched."""
     ships = known.in_scene(product)
-    wanted = np.ones(len(ships), bool)
+    wanted = None
     if survey.aoi is not None and product.geolocation is not None and len(ships):
         lon, lat = product.geolocation.to_lonlat(ships["row"].to_numpy(), ships["col"].to_numpy())
         wanted = shapely.intersects_xy(survey.aoi, lon, lat)
-    return _targets(survey, product, ships, wanted, is_known=True), None
+    return list_targets(survey, product, ships, is_known=True, wanted=wanted), None
 
 
-def _targets(
-    survey: Survey, product: Product, ships: pd.DataFrame, wanted: np.ndarray, is_known: bool
+def list_targets(
+    survey: Survey, product: Product, ships: pd.DataFrame, is_known: bool, wanted: np.ndarray | None = None
 ) -> list[Target]:
+    """Ships that are not ``wanted`` are still masked in their neighbours' tiles."""
     positions = ships[["row", "col"]].to_numpy(float)
     nearby = KDTree(positions)
     targets: dict[str, Target] = {}
-    for ship in ships[wanted].to_dict("records"):
+    for ship in (ships if wanted is None else ships[wanted]).to_dict("records"):
         row, col = round(ship["row"]), round(ship["col"])
         tile = tiles.tile_window(product, ship, survey.wakes)
         reads = [(product.co_pol, tile.clipped(product.shape))]
@@ -144,7 +146,7 @@ def measure(
     *cut_outs: Pixels,
 ) -> list[Measured]:
     """Find each target's wake and store its tile. A tile that raises does not hold up the others."""
-    product = with_cut_outs(product, cut_outs)
+    product = with_cut_outs(product, cut_outs, needs_land=True)
     measured = []
     for target in targets:
         try:

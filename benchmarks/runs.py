@@ -1,0 +1,152 @@
+"""Simulated inputs, and `wakeflow run` timed as a user would start it: in a new process."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import pandas as pd
+import psutil
+
+import wakeflow
+from benchmarks.harness import Row, print_table
+from wakeflow.simulation import simulate_scene
+
+FULL_SHAPE, FULL_SHIPS = (16_700, 25_000), 200
+_QUICK_SHAPE, _QUICK_SHIPS = (2_500, 4_000), 8
+_SAMPLE_S = 0.05
+
+Part = Callable[[bool], Iterable[Row]]
+
+
+@dataclass(frozen=True)
+class Run:
+    """Memory is the peak resident size: of the command's own process, and of its largest worker."""
+
+    wall_s: float
+    client_gb: float
+    worker_gb: float
+    scenes: int
+    ships: int
+    wakes: int
+    stage_s: dict[str, float]
+
+
+def data_folder() -> Path:
+    """Where simulated inputs are kept between runs: about 5 GB. Empty it when the simulator changes."""
+    default = Path(tempfile.gettempdir()) / "wakeflow-benchmarks"
+    folder = Path(os.environ.get("WAKEFLOW_BENCHMARK_DATA", default))
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def simulated_safe(shape: tuple[int, int], ships: int, cog: bool = False) -> Path:
+    """An all-sea VV and VH product; half of its ships have wakes."""
+    path = data_folder() / f"{shape[0]}x{shape[1]}-{ships}-{'cog' if cog else 'striped'}.SAFE"
+    if not path.exists():
+        simulate_scene(path, shape=shape, ships=ships, wake_fraction=0.5, cog=cog)
+    return path
+
+
+def usual_size(quick: bool) -> tuple[tuple[int, int], int]:
+    return (_QUICK_SHAPE, _QUICK_SHIPS) if quick else (FULL_SHAPE, FULL_SHIPS)
+
+
+def describe_size(shape: tuple[int, int], ships: int) -> str:
+    return f"{shape[1]:,} × {shape[0]:,} px, {ships:,} ships"
+
+
+@cache
+def usual_run(quick: bool) -> Run:
+    """The run that several rows compare with."""
+    return timed_run([simulated_safe(*usual_size(quick))])
+
+
+def timed_run(sources: Sequence[Path | str], workers: int = 2, config: Mapping | None = None) -> Run:
+    """From the command's start to its exit. Kernels are compiled, and files are in the page cache."""
+    _compile_kernels()
+    for source in sources:
+        _load_into_page_cache(Path(source))
+    return _run(sources, workers, config or {}, {})
+
+
+def first_run_s() -> tuple[float, float]:
+    """A tiny scene straight after installing, when kernels must be compiled, and again."""
+    with tempfile.TemporaryDirectory() as empty_cache:
+        first, second = (_run([_tiny_scene()], 2, {}, {"NUMBA_CACHE_DIR": empty_cache}) for _ in range(2))
+    return first.wall_s, second.wall_s
+
+
+def _tiny_scene() -> Path:
+    return simulated_safe((800, 800), 2)
+
+
+@cache
+def _compile_kernels() -> None:
+    _run([_tiny_scene()], 1, {}, {})
+
+
+def _load_into_page_cache(source: Path) -> None:
+    for path in source.glob("measurement/*") if source.is_dir() else ():
+        with path.open("rb") as file:
+            while file.read(2**24):
+                pass
+
+
+def _run(sources: Sequence[Path | str], workers: int, config: Mapping, environment: Mapping[str, str]) -> Run:
+    with tempfile.TemporaryDirectory(dir=data_folder()) as scratch:
+        out, settings, log = (Path(scratch) / name for name in ("catalogue", "config.yaml", "log"))
+        settings.write_text(json.dumps(config))
+        options = ["--out", out, "--config", settings, "--workers", workers]
+        command = [sys.executable, "-m", "wakeflow", "run", *map(str, [*sources, *options])]
+        with log.open("w") as stream:
+            start_s = time.perf_counter()
+            process = psutil.Popen(command, stdout=stream, stderr=stream, env={**os.environ, **environment})
+            peaks = _peak_bytes(process)
+            wall_s = time.perf_counter() - start_s
+        if process.returncode:
+            raise subprocess.SubprocessError(log.read_text()[-2000:])
+        scenes = wakeflow.open_catalogue(out).scenes
+    if scenes["error"].notna().any():
+        raise RuntimeError(scenes["error"].dropna().iloc[0])
+    stage_s = pd.DataFrame(map(json.loads, scenes["timings"])).sum().to_dict()
+    memory_gb = peaks.pop(process.pid) / 1e9, max(peaks.values()) / 1e9
+    counts = len(scenes), int(scenes["ship_count"].sum()), int(scenes["wake_count"].sum())
+    return Run(wall_s, *memory_gb, *counts, stage_s)
+
+
+def _peak_bytes(process: psutil.Popen) -> dict[int, int]:
+    """Sample each process of a command until it exits."""
+    peaks: dict[int, int] = {}
+    family, samples = [process], 0
+    while process.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            # Finding children costs a hundred times more than a sample.
+            family = family if samples % 20 else [process, *process.children(recursive=True)]
+        for member in family:
+            with suppress(psutil.NoSuchProcess):
+                peaks[member.pid] = max(peaks.get(member.pid, 0), member.memory_info().rss)
+        samples += 1
+        time.sleep(_SAMPLE_S)
+    return peaks
+
+
+def rows_of(parts: Mapping[str, Part], quick: bool, names: Iterable[str] = ()) -> Iterator[Row]:
+    for name in names or parts:
+        yield from parts[name](quick)
+
+
+def main(parts: Mapping[str, Part]) -> None:
+    parser = argparse.ArgumentParser(epilog="WAKEFLOW_BENCHMARK_DATA names the folder for simulated inputs.")
+    parser.add_argument("--part", action="append", choices=list(parts), default=[], help="default: all")
+    parser.add_argument("--quick", action="store_true", help="small inputs, to see that it runs")
+    args = parser.parse_args()
+    print_table(rows_of(parts, args.quick, args.part))

@@ -1,0 +1,136 @@
+"""One simulated Sentinel-1 scene through `wakeflow run`: time, memory, workers, layouts and traffic."""
+
+import json
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import rasterio
+import shapely
+
+from benchmarks import runs
+from benchmarks.harness import Row
+from tests.support.stac import Web
+from wakeflow.scenes.open import open_product
+
+_TRAFFIC_SHAPE, _TRAFFIC_SHIPS = (8_350, 12_500), 50
+# A slanting coast, as (row, col) in shares of the image: the land lies to its left.
+_LAND = ((0, 0), (0, 0.25), (1, 0.55), (1, 0))
+
+
+def cold_run(quick: bool) -> Iterator[Row]:
+    size = runs.usual_size(quick)
+    run = runs.usual_run(quick)
+    read_s = _read_and_decode_s(runs.simulated_safe(*size))
+    yield Row(
+        f"`wakeflow run`, cold, simulated VV+VH SAFE, {runs.describe_size(*size)}, 2 workers",
+        f"only reading and decoding both rasters with GDAL: {read_s:.1f} s",
+        f"{run.wall_s:.1f} s, {run.wall_s / read_s:.0f}× as long; found {run.ships} ships and {run.wakes} wakes",
+        "90 s",
+        None if quick else run.wall_s <= 90,
+    )
+    memory = f"{run.worker_gb:.2f} GB (client {run.client_gb:.2f} GB)"
+    yield Row(
+        "Peak memory of a worker in that run", "", memory, "2 GB", None if quick else run.worker_gb <= 2
+    )
+    seconds = dict(sorted(run.stage_s.items(), key=lambda item: -item[1]))
+    seconds["start-up, commit and waiting"] = 2 * run.wall_s - sum(seconds.values())
+    shares = ", ".join(f"{stage} {spent / (2 * run.wall_s):.0%}" for stage, spent in seconds.items())
+    yield Row("Each stage's share of that run", f"its {2 * run.wall_s:.0f} core-seconds", shares)
+
+
+def one_worker(quick: bool) -> Iterator[Row]:
+    two, one = (
+        runs.usual_run(quick),
+        runs.timed_run([runs.simulated_safe(*runs.usual_size(quick))], workers=1),
+    )
+    ratio = one.wall_s / two.wall_s
+    beside = f"1 worker: {one.wall_s:.1f} s, {one.worker_gb:.2f} GB"
+    yield Row("The same scene on 2 workers", beside, f"{ratio:.2f}× faster", "1.7×", ratio >= 1.7)
+
+
+def layouts(quick: bool) -> Iterator[Row]:
+    safe = runs.simulated_safe(*runs.usual_size(quick), cog=True)
+    striped, cog = runs.usual_run(quick), runs.timed_run([safe])
+    ratio = striped.wall_s / cog.wall_s
+    beside = f"the same scene as COG: {cog.wall_s:.1f} s (only decoding it: {_read_and_decode_s(safe):.1f} s)"
+    yield Row("ESA's striped TIFFs", beside, f"{ratio:.2f}× the time", "about as fast (1.1×)", ratio <= 1.1)
+
+
+def first_run(quick: bool) -> Iterator[Row]:
+    first_s, later_s = runs.first_run_s()
+    yield Row(
+        "The first run after installing, 800 px scene", f"later runs: {later_s:.1f} s", f"{first_s:.1f} s"
+    )
+
+
+def traffic(quick: bool) -> Iterator[Row]:
+    """Every byte served counts, metadata included."""
+    size = runs.usual_size(quick) if quick else (_TRAFFIC_SHAPE, _TRAFFIC_SHIPS)
+    for cog in (False, True):
+        safe = runs.simulated_safe(*size, cog=cog)
+        with closing(Web()) as web, tempfile.TemporaryDirectory() as scratch:
+            mask = Path(scratch) / "land.geojson"
+            sea_share = _write_land(mask, safe)
+            web.publish(safe)
+            for polarisations in ("VV+VH", "VV"):
+                if polarisations == "VV":
+                    web.files = {name: content for name, content in web.files.items() if "-vh-" not in name}
+                web.requests, web.bytes_served = [], 0
+                runs.timed_run(
+                    [f"{web.url}/open/{safe.name}/manifest.safe"], config={"land": {"mask": str(mask)}}
+                )
+                sea_bytes = sea_share * sum(
+                    len(data) for name, data in web.files.items() if name.endswith("tiff")
+                )
+                ratio = web.bytes_served / sea_bytes
+                yield Row(
+                    f"Bytes over HTTP, {polarisations} {'COG' if cog else 'striped'}, {runs.describe_size(*size)}",
+                    f"the sea's {sea_share:.0%} of the rasters: {sea_bytes / 1e6:,.0f} MB",
+                    f"{ratio:.2f}× in {len(web.requests):,} requests",
+                    "1.3×",
+                    None if quick else ratio < 1.3,
+                )
+
+
+def _write_land(path: Path, safe: Path) -> float:
+    """Returns the share of the image that is left as sea."""
+    product = open_product(safe)
+    outline = shapely.Polygon(_LAND)
+    rows, cols = (shapely.get_coordinates(outline.segmentize(0.01)) * product.shape).T
+    land = shapely.Polygon(np.column_stack(product.geolocation.to_lonlat(rows, cols)))
+    path.write_text(json.dumps(land.__geo_interface__))
+    return 1 - outline.area
+
+
+def _read_and_decode_s(safe: Path) -> float:
+    """The quicker of two passes, on one thread."""
+    passes = []
+    for _ in range(2):
+        start_s = time.perf_counter()
+        for path in safe.glob("measurement/*.tiff"):
+            with rasterio.Env(GDAL_CACHEMAX=64), rasterio.open(path) as raster:
+                for top in range(0, raster.height, 1024):
+                    raster.read(1, window=((top, min(top + 1024, raster.height)), (0, raster.width)))
+        passes.append(time.perf_counter() - start_s)
+    return min(passes)
+
+
+PARTS = {
+    "cold": cold_run,
+    "workers": one_worker,
+    "layouts": layouts,
+    "first-run": first_run,
+    "traffic": traffic,
+}
+
+
+def measure(quick: bool = False) -> list[Row]:
+    return list(runs.rows_of(PARTS, quick))
+
+
+if __name__ == "__main__":
+    runs.main(PARTS)
