@@ -28,7 +28,7 @@ def cold_run(quick: bool) -> Iterator[Row]:
     yield Row(
         f"`wakeflow run`, cold, simulated VV+VH SAFE, {runs.describe_size(*size)}, 2 workers",
         f"only reading and decoding both rasters with GDAL: {read_s:.1f} s",
-        f"{run.wall_s:.1f} s, {run.wall_s / read_s:.0f}× as long; found {run.ships} ships and {run.wakes} wakes",
+        f"{run.wall_s:.1f} s, {run.wall_s / read_s:.0f}× as long; found {run.ships} ships, {run.wakes} wakes",
         "90 s",
         None if quick else run.wall_s <= 90,
     )
@@ -70,8 +70,8 @@ def first_run(quick: bool) -> Iterator[Row]:
 def traffic(quick: bool) -> Iterator[Row]:
     """Every byte served counts, metadata included."""
     size = runs.usual_size(quick) if quick else (_TRAFFIC_SHAPE, _TRAFFIC_SHIPS)
-    for cog in (False, True):
-        safe = runs.simulated_safe(*size, cog=cog)
+    for layout in ("striped", "COG"):
+        safe = runs.simulated_safe(*size, cog=layout == "COG")
         with closing(Web()) as web, tempfile.TemporaryDirectory() as scratch:
             mask = Path(scratch) / "land.geojson"
             sea_share = _write_land(mask, safe)
@@ -88,7 +88,7 @@ def traffic(quick: bool) -> Iterator[Row]:
                 )
                 ratio = web.bytes_served / sea_bytes
                 yield Row(
-                    f"Bytes over HTTP, {polarisations} {'COG' if cog else 'striped'}, {runs.describe_size(*size)}",
+                    f"Bytes over HTTP, {polarisations} {layout}, {runs.describe_size(*size)}",
                     f"the sea's {sea_share:.0%} of the rasters: {sea_bytes / 1e6:,.0f} MB",
                     f"{ratio:.2f}× in {len(web.requests):,} requests",
                     "1.3×",

@@ -7,6 +7,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from wakeflow.errors import InputError, redact
+from wakeflow.pipeline import fork_server
 
 if TYPE_CHECKING:
     from wakeflow.config import Config
@@ -48,6 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
+    if not (args.dry_run or args.scheduler):
+        fork_server.start()
     config = _configuration(args)
     if not config.sources:
         raise InputError("no sources: name some, or set 'sources' in the configuration")

@@ -121,7 +121,7 @@ class Pixels:
 
 
 def with_cut_outs(product: Product, cut_outs: Iterable[Pixels], needs_land: bool) -> Product:
-    """The product, reading from the cut-outs whatever they hold. Land that they lack is read, or left zero."""
+    """The product, reading from the cut-outs what they hold. Land that they lack is read, or left zero."""
     held: dict[str, dict[Window, list[Piece]]] = defaultdict(lambda: defaultdict(list))
     for cut_out in cut_outs:
         for window, pieces in cut_out.pieces.items():
