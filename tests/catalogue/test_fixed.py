@@ -1,10 +1,8 @@
-import pytest
 import shapely
 
 from tests.support.catalogues import commit_scene
 from wakeflow import open_catalogue
 from wakeflow.catalogue.fixed import flag_fixed_objects
-from wakeflow.catalogue.write import CatalogueWriter
 
 METRE_DEG = 1 / 111_195
 
@@ -17,11 +15,6 @@ def sight(writer, day, north_m=0.0, count=1, name="", replace=False, lon=4.0):
 
 def flags(writer):
     return open_catalogue(writer.store.url).ships.set_index("scene_id")["flags"].to_dict()
-
-
-@pytest.fixture
-def writer(tmp_path):
-    return CatalogueWriter(tmp_path)
 
 
 def test_the_third_date_flags_the_earlier_ones_too_but_not_a_passer_by(writer):

@@ -2,6 +2,7 @@
 
 import zlib
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
@@ -68,3 +69,27 @@ def begin_scene(writer, scene_id, count=3, **details):
 
 def commit_scene(writer, scene_id, count=3, replace=False, **details):
     return writer.commit(*begin_scene(writer, scene_id, count, **details), replace=replace)
+
+
+class Killed(BaseException):
+    """Passes through every handler of errors, as the death of the process would."""
+
+
+def kill():
+    raise Killed
+
+
+def outside_counts(folder):
+    """Ships per scene, as a reader without wakeflow sees them."""
+    if not list(folder.glob("ships/*.parquet")):
+        return {}
+    return gpd.read_parquet(folder / "ships")["scene_id"].value_counts().to_dict()
+
+
+def assert_tiles_intact(catalogue):
+    tiles = catalogue.tiles.load()
+    for ship_id in catalogue.ships["ship_id"]:
+        wake, stored = made_up_wake(ship_id), tiles.sel(ship_id=ship_id)
+        np.testing.assert_array_equal(stored["image"], wake.tile.image)
+        np.testing.assert_array_equal(stored["mask"], wake.tile.mask)
+        np.testing.assert_array_equal(stored["estimate"][:5], wake.estimate.values)

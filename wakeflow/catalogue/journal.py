@@ -33,6 +33,7 @@ MAX_SHIPS_PER_PART = 20_000
 # Scenes come last, so that a scene listed as done has its ships and wakes in place.
 _PUBLISHING_ORDER = ("wakes", "ships", "scenes")
 _REVISION_NAME = re.compile(r"(\d{6})-(\d{9})\.zip")
+_PART_NAME = re.compile(r"part-(\d{6})\.parquet")
 _CHANGES_REMEMBERED = 100
 _MAX_TRIES = 200
 
@@ -101,7 +102,7 @@ class Journal:
 
     def repair(self) -> None:
         """Publish whatever a writer committed but did not live to publish."""
-        self.store.map(lambda head: self._repair(*head), self._latest().items())
+        self.store.map(lambda head: self._repair(*head), self._latest(thorough=True).items())
 
     def superseded_keys(self) -> list[str]:
         """Revisions that a later one has replaced."""
@@ -192,12 +193,18 @@ class Journal:
                 if revision == missing:
                     raise
 
-    def _latest(self) -> dict[int, int]:
+    def _latest(self, thorough: bool = False) -> dict[int, int]:
         """Each part's highest revision, in order of parts."""
         # A listing made while files come and go can miss both the old and the new revision.
         for _ in range(3):
             latest = dict(self._listed())
-            missing = set(range(max([*latest, *self._indexes], default=-1) + 1)) - set(latest)
+            parts = [*latest, *self._indexes]
+            # A careless copy can lose the journal. Its scenes must not then pass for abandoned attempts.
+            if thorough or not latest:
+                parts += [
+                    int(name[1]) for name in map(_PART_NAME.fullmatch, self.store.names("scenes")) if name
+                ]
+            missing = set(range(max(parts, default=-1) + 1)) - set(latest)
             if not missing:
                 return latest
         raise InputError(f"{self.store.name} is damaged: {FOLDER} has no file for part {min(missing):06d}")

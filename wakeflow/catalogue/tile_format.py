@@ -4,10 +4,12 @@ The metadata and chunks are plain bytes made here, so that a worker stores a til
 and no shared state, and so that the format does not move with the defaults of a library.
 """
 
+import io
 import json
+import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numcodecs import VLenUTF8, blosc
@@ -19,6 +21,8 @@ Details = Mapping[str, Any]
 
 METADATA = "zarr.json"
 _COMPRESSION_LEVEL = 1
+_LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
+_INDEX_ENTRY = struct.Struct("<QQ")
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,12 @@ def encode_chunk(name: str, values: np.ndarray, shape: tuple[int, int]) -> bytes
     padded = np.full(shape, variable.fill, variable.dtype)
     padded[: values.shape[0], : values.shape[1]] = values
     return _compress(padded)
+
+
+def decode_chunk(name: str, chunk: bytes, shape: Sequence[int]) -> np.ndarray:
+    values = np.empty(shape, PIXELS[name].dtype)
+    blosc.decompress(chunk, values)
+    return values
 
 
 def axis_values(details: Details, name: str, length: int) -> np.ndarray:
@@ -130,7 +140,11 @@ def encode_pack(chunks: Sequence[bytes | None], ships_per_pack: int) -> bytes:
     return b"".join([*filter(None, chunks), index.tobytes()])
 
 
-_LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
+def chunk_in_pack(pack: IO[bytes], position: int, ships_per_pack: int) -> bytes:
+    pack.seek((position - ships_per_pack) * _INDEX_ENTRY.size, io.SEEK_END)
+    offset, length = _INDEX_ENTRY.unpack(pack.read(_INDEX_ENTRY.size))
+    pack.seek(offset)
+    return pack.read(length)
 
 
 def _compress(values: np.ndarray) -> bytes:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-import zarr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
@@ -34,7 +33,7 @@ class SceneTiles:
             raise self._gone() from error
         self._positions = {ship_id: position for position, ship_id in enumerate(ship_ids)}
         self._details = details
-        self._arrays: dict[str, zarr.Array] = {}
+        self._arrays: dict[str, dict[str, Any]] = {}
 
     def details(self, ship_id: str) -> Details:
         return dict(json.loads(self._details[self._positions[ship_id]]))
@@ -46,14 +45,12 @@ class SceneTiles:
         if axes[0] not in details:
             return None
         height, width = (details[axis][2] for axis in axes)
-        # Zarr reads a missing chunk as its fill value, and compaction moves chunks: believe an empty
-        # array only from metadata that still holds afterwards.
-        while True:
-            array = self._arrays.get(name) or self._open(name)
-            values = np.asarray(array[self._positions[ship_id], :height, :width])
-            empty = np.isnan(values) if values.dtype.kind == "f" else values == PIXELS[name].fill
-            if not empty.all() or self._open(name).shards == array.shards:
-                return values
+        try:
+            chunk = self._chunk(name, self._positions[ship_id])
+            shape = self._metadata(name)["shape"][1:]
+        except FileNotFoundError as error:
+            raise self._gone() from error
+        return tile_format.decode_chunk(name, chunk, shape)[:height, :width]
 
     def tile(self, ship_id: str) -> Tile | None:
         image, mask = self.pixels(ship_id, "image"), self.pixels(ship_id, "mask")
@@ -62,19 +59,29 @@ class SceneTiles:
         details = self.details(ship_id)
         return Tile(image, mask, (details["row"][0], details["col"][0]), details["row"][1])
 
-    def _open(self, name: str) -> zarr.Array:
-        url, options = f"{self._store.url}/{self._key}/{name}", self._store.storage_options
-        try:
-            self._arrays[name] = zarr.open_array(
-                url, mode="r", zarr_format=3, storage_options=(options or None) if "://" in url else None
-            )
-        except FileNotFoundError as error:
-            raise self._gone() from error
+    def _metadata(self, name: str) -> dict[str, Any]:
+        if name not in self._arrays:
+            self._arrays[name] = json.loads(self._store.read(f"{self._key}/{name}/{METADATA}"))
         return self._arrays[name]
+
+    def _chunk(self, name: str, position: int) -> bytes:
+        """Read without the Zarr library, which would pass off a removed chunk as an empty one."""
+        if not tile_format.is_packed(self._metadata(name)):
+            try:
+                return self._store.read(f"{self._key}/{tile_format.chunk_key(name, position)}")
+            except FileNotFoundError:
+                # A compaction may have packed it since the metadata was read.
+                self._arrays = {}
+                if not tile_format.is_packed(self._metadata(name)):
+                    raise
+        per_pack = self._metadata(name)["chunk_grid"]["configuration"]["chunk_shape"][0]
+        with self._store.open(f"{self._key}/{tile_format.pack_key(name, position // per_pack)}") as pack:
+            return tile_format.chunk_in_pack(pack, position % per_pack, per_pack)
 
     def _gone(self) -> WakeflowError:
         return WakeflowError(
-            f"{self._store.name}/{self._key} is gone: if its scene was reprocessed, open the catalogue again"
+            f"{self._store.name}/{self._key} lacks a tile: "
+            "if its scene was reprocessed, open the catalogue again"
         )
 
 

@@ -21,7 +21,7 @@ _SEA, _LAND, _COAST, _FOOTPRINT, _GREY = "#e8f1f8", "#e7e2d4", "#a8a08a", "#3b82
 def plot_catalogue(catalogue: Catalogue) -> Figure:
     """Ships of images without georeferencing are left out, or drawn in pixels if there are no others."""
     ships, chart = catalogue.ships, Chart.of(catalogue)
-    figure = new_figure(8.5, 7)
+    figure = new_figure(8.5, _height_in(chart) if chart else 7)
     axes = figure.add_subplot()
     if chart:
         _draw_chart(axes, chart)
@@ -35,6 +35,13 @@ def plot_catalogue(catalogue: Catalogue) -> Figure:
     title = f"Ships: {len(ships):,}, with a wake: {int(ships['wake_found'].sum()):,}"
     set_title(axes, title + (f", not georeferenced: {unplaced:,}" if unplaced else ""), 11)
     return figure
+
+
+def _height_in(chart: Chart) -> float:
+    west, south, east, north = chart.bounds
+    width, height = (east - west) * math.cos(math.radians((south + north) / 2)), north - south
+    margin = max(0.16 * max(width, height), 0.04)
+    return min(1.3 + 6.7 * (height + margin) / (width + margin), 8)
 
 
 def _draw_chart(axes: Axes, chart: Chart) -> None:

@@ -72,6 +72,14 @@ def unwrapped(shapes: np.ndarray, west: float) -> np.ndarray:
 
 
 def _smooth_land(box: Bounds, cell_deg: float) -> shapely.Geometry:
-    """The coastline comes as the edges of square cells; simplifying takes the stairs out."""
-    parts = shapely.get_parts(coastline(box, _CELLS_ACROSS))
-    return shapely.MultiPolygon(list(shapely.simplify(parts, 0.75 * cell_deg))).buffer(0)
+    """The coastline comes as the edges of square cells. Joining their midpoints takes the stairs out."""
+
+    def smoothed(ring: shapely.LinearRing) -> np.ndarray:
+        corners = shapely.get_coordinates(shapely.segmentize(ring, 1.5 * cell_deg))
+        return (corners[:-1] + corners[1:]) / 2
+
+    outlines = (
+        [*map(smoothed, shapely.get_rings(part))] for part in shapely.get_parts(coastline(box, _CELLS_ACROSS))
+    )
+    land = shapely.MultiPolygon([(shell, holes) for shell, *holes in outlines])
+    return land.simplify(0.3 * cell_deg, preserve_topology=False).buffer(0)

@@ -47,13 +47,13 @@ def show_power(
     axes.set_autoscale_on(False)
 
 
-def draw_arms(axes: Axes, arms: Iterable[Segment], width: float = 1.3, dashed: bool = False) -> None:
+def draw_arms(axes: Axes, arms: Iterable[Segment], width: float = 1.3, style: str = "-") -> None:
     arms = list(arms)
     lines = LineCollection(
         [[start[::-1], end[::-1]] for _, start, end in arms],
         colors=[ARM_COLOURS[kind] for kind, _, _ in arms],
         linewidths=width,
-        linestyles=":" if dashed else "-",
+        linestyles=style,
         alpha=0.9,
     )
     axes.add_collection(lines, autolim=False)

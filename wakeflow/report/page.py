@@ -148,12 +148,13 @@ def _html(data: dict[str, Any]) -> str:
     def asset(*names: str) -> str:
         return "\n".join((files("wakeflow.report") / "assets" / name).read_text("utf-8") for name in names)
 
+    leaflet, _, _ = asset("leaflet/leaflet.js").partition("//# sourceMappingURL")
     parts = {
         "version": __version__,
         "styles": asset("leaflet/leaflet.css", "report.css"),
         # With no "<" left, no name can end the script element that holds the data.
         "data": json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
-        "leaflet": f"/*\n{asset('leaflet/LICENSE')}*/\n{asset('leaflet/leaflet.js').partition('//# source')[0]}",
+        "leaflet": f"/*\n{asset('leaflet/LICENSE')}*/\n{leaflet}",
         "code": asset("format.js", "map.js", "table.js", "detail.js", "report.js"),
     }
     return re.sub(r"\{\{(\w+)\}\}", lambda match: parts[match[1]], asset("report.html"))

@@ -7,6 +7,7 @@ from html import escape
 from typing import TYPE_CHECKING
 
 import numpy as np
+import shapely
 from PIL import Image
 
 from wakeflow.detection.records import SEA, Tile, Wake
@@ -65,25 +66,23 @@ def catalogue_html(catalogue: "Catalogue") -> str:
 
 def scene_html(scene: "xr.Dataset") -> str:
     """What goes above xarray's own view. It reads no pixel, and is empty for what is no longer a scene."""
-    from wakeflow.scenes.dataset import product_of
-
-    try:
-        product = product_of(scene)
-    except (ValueError, KeyError):
+    known = scene.attrs
+    if "scene_id" not in known or "sigma0" not in scene or scene["sigma0"].ndim != 2:
         return ""
-    spacing, footprint = product.pixel_spacing_m, product.footprint()
     facts = {
-        "Sensor": " ".join(filter(None, [product.platform or product.sensor, product.mode])),
-        "Time": f"{product.start_time:%Y-%m-%d %H:%M:%S} UTC" if product.start_time else "",
-        "Pixels": "{:,} × {:,}".format(*product.shape)
-        + (", of {:.3g} × {:.3g} m".format(*spacing) if spacing else ""),
-        "Bands": ", ".join(product.polarisations)
-        + (" (sigma0)" if product.calibrated else " (uncalibrated)"),
-        "Area": "not georeferenced"
-        if footprint is None
-        else "longitude {0:.2f} to {2:.2f}, latitude {1:.2f} to {3:.2f}".format(*footprint.bounds),
+        "Sensor": f"{known.get('platform', known.get('sensor', ''))} {known.get('mode', '')}".strip(),
+        "Time": known["start_time"][:19].replace("T", " ") + " UTC" if "start_time" in known else "",
+        "Pixels": "{:,} × {:,}".format(*scene["sigma0"].shape),
+        "Spacing": "{:.3g} × {:.3g} m".format(*known["pixel_spacing_m"])
+        if "pixel_spacing_m" in known
+        else "",
+        "Bands": known.get("polarisations", "") + ("" if known.get("calibrated") else ", uncalibrated"),
+        "Footprint": "not georeferenced",
     }
-    return f"<div>{_facts(f'SAR scene {product.name}', facts)}</div>"
+    if "footprint" in known:
+        bounds = shapely.from_wkt(known["footprint"]).bounds
+        facts["Footprint"] = "longitude {0:.2f} to {2:.2f}, latitude {1:.2f} to {3:.2f}".format(*bounds)
+    return f"<div>{_facts('SAR scene ' + known['scene_id'], facts)}</div>"
 
 
 def _facts(heading: str, facts: Mapping[str, str]) -> str:

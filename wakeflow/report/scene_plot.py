@@ -10,11 +10,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 
 from wakeflow.catalogue.read import Catalogue
 from wakeflow.errors import InputError
 from wakeflow.report.drawing import Segment, arm_legend, draw_arms, new_figure, set_title, show_power
 from wakeflow.report.style import SHIP_COLOUR
+from wakeflow.scenes.dataset import product_of
 from wakeflow.scenes.product import Product
 from wakeflow.scenes.window import Window
 
@@ -23,18 +25,25 @@ _CLOSE_UP_PX = 500
 _PIXELS_PER_READ = 16_000_000
 _SMALLEST_REACH_PX = 100
 _PANEL_IN = 3.0
-_RING = {"marker": "o", "markerfacecolor": "none", "markeredgecolor": SHIP_COLOUR, "linestyle": ""}
+_LABEL: dict[str, Any] = {
+    "textcoords": "offset points",
+    "color": "white",
+    "path_effects": [withStroke(linewidth=2.5, foreground="black")],
+}
+_RING: dict[str, Any] = {
+    "marker": "o",
+    "markerfacecolor": "none",
+    "markeredgecolor": SHIP_COLOUR,
+    "linestyle": "",
+}
 
 
 def plot_scene(
     scene: xr.Dataset | Product, detections: Catalogue | pd.DataFrame | None = None, *, close_ups: int = 6
 ) -> Figure:
     """``detections`` is a catalogue that holds the scene, or a table with ``row`` and ``col``."""
-    if not isinstance(scene, Product):
-        from wakeflow.scenes.dataset import product_of
-
-        scene = product_of(scene)
-    ships, arms = _ships_and_arms(scene, detections)
+    given, scene = scene, scene if isinstance(scene, Product) else product_of(scene)
+    ships, arms = _ships_and_arms(scene, given, detections)
     ranked = (
         ships.sort_values("wake_score", ascending=False, kind="stable") if "wake_score" in ships else ships
     )
@@ -55,9 +64,7 @@ def plot_scene(
     set_title(overview, f"{scene.name}\n{scene.co_pol}{when}", 9)
     overview.set(xlabel="column", ylabel="row")
     for number, ship in enumerate(chosen):
-        overview.annotate(
-            str(number + 1), (ship["col"], ship["row"]), (6, 6), textcoords="offset points", color=SHIP_COLOUR
-        )
+        overview.annotate(str(number + 1), (ship["col"], ship["row"]), (7, 7), **_LABEL)
         axes = figure.add_subplot(grid[number // columns, 1 + number % columns])
         _close_up(axes, scene, ship, arms.get(ship.get("ship_id", ""), []))
         set_title(axes, f"{number + 1}  {_caption(ship)}", 9)
@@ -68,26 +75,36 @@ def plot_scene(
 
 
 def _ships_and_arms(
-    scene: Product, detections: Catalogue | pd.DataFrame | None
+    product: Product, given: xr.Dataset | Product, detections: Catalogue | pd.DataFrame | None
 ) -> tuple[pd.DataFrame, dict[str, list[Segment]]]:
     if detections is None:
         return pd.DataFrame({"row": [], "col": []}), {}
     if not isinstance(detections, Catalogue):
         if not isinstance(detections, pd.DataFrame) or not {"row", "col"} <= set(detections.columns):
             raise InputError("detections must be a catalogue, or a table with the columns row and col")
-        own = detections["scene_id"] == scene.scene_id if "scene_id" in detections else slice(None)
-        return detections.loc[own], {}
-    if not (detections.scenes["scene_id"] == scene.scene_id).any():
-        raise InputError(
-            f"the catalogue has no scene {scene.scene_id}; a part cut from a scene has its own id"
-        )
-    ships, wakes = (
-        table[table["scene_id"] == scene.scene_id] for table in (detections.ships, detections.wakes)
-    )
+        if "scene_id" not in detections:
+            return detections, {}
+    is_catalogue = isinstance(detections, Catalogue)
+    ships = detections.ships if is_catalogue else detections
+    scene_id, first, step = product.scene_id, np.zeros(2), np.ones(2)
+    known = set((detections.scenes if is_catalogue else ships)["scene_id"])
+    if scene_id not in known and isinstance(given, xr.Dataset) and given.attrs.get("scene_id") in known:
+        # A slice of a catalogued scene, whose coordinates still count the whole scene's pixels.
+        scene_id = given.attrs["scene_id"]
+        first, second = (np.array([given["row"][index], given["col"][index]], float) for index in (0, 1))
+        step = second - first
+    if is_catalogue and scene_id not in known:
+        raise InputError(f"the catalogue has no scene {scene_id}")
+    ships = pd.DataFrame(ships[ships["scene_id"] == scene_id])
+    ships[["row", "col"]] = (ships[["row", "col"]] - first) / step
+    ships = ships[ships["row"].between(-1, product.shape[0]) & ships["col"].between(-1, product.shape[1])]
     arms: dict[str, list[Segment]] = {}
-    for arm in wakes.itertuples():
-        segment = arm.kind, (arm.start_row, arm.start_col), (arm.end_row, arm.end_col)
-        arms.setdefault(arm.ship_id, []).append(segment)
+    if is_catalogue:
+        for arm in detections.wakes[detections.wakes["scene_id"] == scene_id].itertuples():
+            start, end = (
+                np.array([[arm.start_row, arm.start_col], [arm.end_row, arm.end_col]]) - first
+            ) / step
+            arms.setdefault(arm.ship_id, []).append((arm.kind, tuple(start), tuple(end)))
     return ships, arms
 
 
@@ -96,7 +113,8 @@ def _close_up(axes: Axes, scene: Product, ship: Mapping[str, Any], arms: list[Se
     row, col = np.rint((points.min(axis=0) + points.max(axis=0)) / 2).astype(int).tolist()
     reach_px = max(round(0.65 * np.ptp(points, axis=0).max()), _SMALLEST_REACH_PX)
     _show_window(axes, scene, Window(row, row, col, col).grown(reach_px), _CLOSE_UP_PX)
-    draw_arms(axes, arms, width=1.0)
+    # Dashes let the wake itself show through.
+    draw_arms(axes, arms, 1.1, "--")
     axes.plot(ship["col"], ship["row"], markersize=24, markeredgewidth=0.9, **_RING)
     axes.set(xticks=[], yticks=[])
 

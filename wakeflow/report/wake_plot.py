@@ -36,6 +36,7 @@ def plot_wake(wake: Wake) -> Figure:
     if estimate:
         _show_lines(panels["plain"], estimate.plain, estimate, "Plain Radon transform")
         _show_lines(panels["estimate"], _thickened(estimate.values), estimate, "MAP estimate")
+        panels["estimate"].set_ylabel("")
     _show_arms(panels["arms"], wake)
     if solved and wake.solution:
         _show_cost(panels["cost"], wake.solution)
@@ -73,7 +74,7 @@ def _segments(arms: Iterable[Arm]) -> list[Segment]:
 
 def _show_arms(axes: Axes, wake: Wake) -> None:
     confirmed = wake.arms if wake.found else ()
-    draw_arms(axes, _segments(arm for arm in wake.candidates if arm not in confirmed), 0.8, dashed=True)
+    draw_arms(axes, _segments(arm for arm in wake.candidates if arm not in confirmed), 0.8, ":")
     draw_arms(axes, _segments(confirmed))
     if wake.ship:
         axes.plot(*wake.ship[::-1], "o", markersize=14, markerfacecolor="none", markeredgecolor=SHIP_COLOUR)

@@ -24,7 +24,7 @@ class ShipDetail {
 
   show(ship) {
     this.ship = ship;
-    byId("ship-title").textContent = ship ? shipName(ship) : "No ships";
+    byId("ship-title").textContent = ship ? shortName(ship) : "No ships";
     byId("picture").hidden = byId("switches").hidden = !ship;
     if (!ship) return;
     this.drawPicture();
@@ -42,7 +42,7 @@ class ShipDetail {
       "Speed": list(measure(ship.speed_ms, 1, " m/s", ship.speed_sigma_ms),
         known(ship.speed_ms) && measure(ship.speed_ms * 3600 / 1852, 1, " knots")),
       "Kelvin speed": measure(ship.kelvin_speed_ms, 1, " m/s"),
-      "Length, width": list(measure(ship.length_m, 0, " m"), measure(ship.width_m, 0, " m")),
+      "Hull": list(measure(ship.length_m, 0, " m long"), measure(ship.width_m, 0, " m wide")),
       "Time": ship.time && `${ship.time} UTC`,
       "Imaged at": position(ship.lat, ship.lon),
       "True position": position(ship.true_lat, ship.true_lon),

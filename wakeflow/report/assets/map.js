@@ -46,6 +46,8 @@ class ShipMap {
     this.armKinds = data.armKinds;
     this.map = L.map("map", { preferCanvas: true, zoomSnap: 0.25, maxZoom: 16, attributionControl: false });
     this.map.fitBounds(data.map.bounds, { padding: [24, 24], maxZoom: 14 });
+    // The coastline ends some way beyond the scenes, and past its edge land would look like sea.
+    this.map.setMinZoom(Math.max(this.map.getZoom() - 2, 0));
     this.map.createPane("ground").style.zIndex = 300;
     const ground = { renderer: L.canvas({ pane: "ground" }), interactive: false };
     L.polygon(data.map.land, { ...ground, fillColor: "#f0ebdd", fillOpacity: 1, color: "#b5ac94", weight: 0.8 })
@@ -66,7 +68,7 @@ class ShipMap {
     }
     this.ships = L.featureGroup().addTo(this.map);
     this.ships.on("click", (event) => onSelect(event.propagatedFrom.options.ship));
-    this.ships.bindTooltip((marker) => element("span", {}, shipName(marker.options.ship)));
+    this.ships.bindTooltip((marker) => element("span", {}, shortName(marker.options.ship)));
     this.arms = L.layerGroup().addTo(this.map);
     this.ring = L.circleMarker([0, 0], { radius: 15, color: "#0369a1", weight: 2, fill: false, interactive: false });
     this.shown = [];

@@ -2,13 +2,6 @@
 
 const ROW_HEIGHT_PX = 30;
 const SPARE_ROWS = 12;
-const ID_CHARACTERS = 24;
-
-// Ids differ at their ends.
-function shortName(ship) {
-  const name = shipName(ship);
-  return name === ship.ship_id && name.length > ID_CHARACTERS ? `…${name.slice(-ID_CHARACTERS)}` : name;
-}
 
 const numeric = (title, key, digits, width) =>
   ({ title, width, numeric: true, value: (ship) => ship[key], text: (ship) => measure(ship[key], digits) });

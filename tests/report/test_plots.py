@@ -1,0 +1,135 @@
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from matplotlib.colors import to_hex
+from matplotlib.quiver import Quiver
+
+import wakeflow
+from tests.support.catalogues import commit_scene
+from wakeflow.catalogue.write import CatalogueWriter
+from wakeflow.detection.wake_settings import WakeSettings
+from wakeflow.detection.wakes import storage_shapes
+from wakeflow.report.plots import plot_wake
+from wakeflow.report.reprs import wake_html
+from wakeflow.report.style import ARM_COLOURS, to_grey
+from wakeflow.scenes.open import open_product
+from wakeflow.simulation import simulate_scene
+from wakeflow.survey.tiles import measure_ship
+
+
+@pytest.fixture(scope="module")
+def surveyed(tmp_path_factory):
+    """A simulated scene, its catalogue, and the wake of its one ship."""
+    folder, settings = tmp_path_factory.mktemp("surveyed"), WakeSettings(tile_px=384, prior="l1")
+    truth = simulate_scene(folder / "scene.SAFE", shape=(600, 700), ships=1, seed=0)
+    product, writer = open_product(folder / "scene.SAFE"), CatalogueWriter(folder / "out")
+    result = measure_ship(product, truth[["row", "col"]].iloc[0].to_dict(), np.empty((0, 2)), settings)
+    attempt = writer.begin(product.scene_id, ["ship"], *storage_shapes(settings))
+    attempt.write_tile(0, result.wake)
+    ships, arms = ([row | {"ship_id": "ship"} for row in rows] for rows in ([result.ship], result.arms))
+    writer.commit(attempt, {"settings": {"wakes": settings.model_dump()}}, ships, arms)
+    assert result.wake.found
+    return wakeflow.open_scene(folder / "scene.SAFE"), wakeflow.open_catalogue(folder / "out"), result.wake
+
+
+def rendered(figure):
+    figure.savefig(io.BytesIO(), dpi=30)
+    return figure
+
+
+def test_a_stored_tile_gives_the_same_wake_again_and_takes_other_settings(surveyed):
+    _, catalogue, wake = surveyed
+    again = catalogue.solve("ship")
+    assert again == wake
+    np.testing.assert_array_equal(again.estimate.values, wake.estimate.values)
+    other = catalogue.solve("ship", prior="cauchy")
+    assert not np.array_equal(other.estimate.values, wake.estimate.values)
+    assert other.direction_deg == pytest.approx(wake.direction_deg, abs=3)
+    for arguments, cause in [({"ship_id": "nobody"}, "no ship"), ({"ship_id": "ship", "prior": "x"}, "gmc")]:
+        with pytest.raises(wakeflow.InputError, match=cause):
+            catalogue.solve(**arguments)
+
+
+def test_a_wake_is_drawn_with_its_arms_in_place(surveyed):
+    wake = surveyed[2]
+    _, plain, estimate, arms, cost = rendered(plot_wake(wake)).axes
+    assert (plain.get_title(), estimate.get_title()) == ("Plain Radon transform", "MAP estimate")
+    lines = arms.collections[-1]
+    assert [to_hex(colour) for colour in lines.get_colors()] == [ARM_COLOURS[arm.kind] for arm in wake.arms]
+    assert lines.get_segments()[0][0] == pytest.approx(wake.arms[0].start[::-1])
+    np.testing.assert_array_equal(cost.lines[0].get_ydata(), wake.solution.cost_history)
+    assert f"{wake.direction_deg:.1f}°" in wake_html(wake)
+
+
+def test_a_tile_without_sea_can_still_be_shown():
+    wake = wakeflow.detect_wake(np.ones((64, 64), np.float32), ship=(32, 32))
+    assert [axes.get_title() for axes in rendered(plot_wake(wake)).axes][-1] == "No wake"
+    assert "no_sea" in wake_html(wake)
+
+
+def test_a_scene_and_a_slice_of_it_mark_the_ship_on_its_bright_pixels(surveyed):
+    scene, catalogue, _ = surveyed
+    for view in (scene, scene.isel(row=slice(40, None, 2), col=slice(60, None))):
+        overview, close_up = rendered(view.plot(catalogue)).axes
+        col, row = np.rint(overview.lines[0].get_xydata()[0]).astype(int)
+        assert overview.images[0].get_array()[row, col] == 1
+        assert "heading" in close_up.get_title()
+
+
+def test_a_plain_dataset_has_the_accessor_and_takes_a_table(surveyed):
+    scene, catalogue, _ = surveyed
+    plain = xr.Dataset(scene.data_vars, attrs=scene.attrs)
+    assert len(plain.wakeflow.plot().axes) == 1
+    assert len(plain.wakeflow.plot(catalogue.ships[["row", "col"]]).axes) == 2
+
+
+def test_a_catalogue_of_other_scenes_is_refused(surveyed, tmp_path):
+    commit_scene(CatalogueWriter(tmp_path), "other")
+    with pytest.raises(wakeflow.InputError, match="no scene S1"):
+        surveyed[0].plot(wakeflow.open_catalogue(tmp_path))
+
+
+@pytest.mark.parametrize("lon", [4.0, None], ids=["map", "pixels"])
+def test_arrows_point_along_the_heading(tmp_path, lon):
+    writer = CatalogueWriter(tmp_path)
+    assert "Ships: 0" in wakeflow.open_catalogue(tmp_path).plot().axes[0].get_title()
+    commit_scene(writer, "a", lon=lon)
+    axes = rendered(wakeflow.open_catalogue(tmp_path).plot()).axes[0]
+    (arrows,) = (drawn for drawn in axes.collections if isinstance(drawn, Quiver))
+    assert (*arrows.U, *arrows.V) == pytest.approx((-1, -1, 0, 0))
+
+
+def test_reprs_escape_names(surveyed, tmp_path):
+    CatalogueWriter(tmp_path).record_failure({"scene_id": "<script>", "error": "<script>"})
+    for shown in (wakeflow.open_catalogue(tmp_path), surveyed[0].assign_attrs(scene_id="<script>")):
+        html = shown._repr_html_()
+        assert "&lt;script&gt;" in html and "<script>" not in html
+    assert "600 × 700" in surveyed[0]._repr_html_()
+
+
+def test_a_notebook_shows_a_figure_once():
+    script = """
+from IPython.core.interactiveshell import InteractiveShell
+shell = InteractiveShell.instance()
+shell.enable_gui = lambda gui: None
+shell.run_cell("%matplotlib inline\\nfrom wakeflow.report.drawing import new_figure")
+shown, format = [], shell.display_formatter.format
+shell.display_formatter.format = lambda *args, **kwargs: shown.append(format(*args, **kwargs)) or ({}, {})
+for ending in ("", ";"):
+    shell.run_cell("f = new_figure(1, 1); f.add_subplot(); f" + ending, store_history=True)
+    print(sum("image/png" in data for data, _ in shown))
+    shown.clear()
+"""
+    ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert ran.stdout.split() == ["1", "1"]
+
+
+@pytest.mark.parametrize("value", [0.0, -1.0, np.nan])
+def test_a_featureless_image_is_grey_without_warnings(value):
+    with np.errstate(all="raise"):
+        grey = to_grey(np.full((8, 8), value, np.float32))
+    assert np.isnan(grey).all() if np.isnan(value) else ((grey >= 0) & (grey <= 1)).all()
