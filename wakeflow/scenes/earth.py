@@ -39,3 +39,10 @@ def unit(vectors: np.ndarray) -> np.ndarray:
 def wrapped(lon: ArrayLike) -> np.ndarray:
     """Longitude from -180 up to 180."""
     return (np.asarray(lon, float) + 180) % 360 - 180
+
+
+def bearing_deg(start: tuple[float, float], end: tuple[float, float]) -> float:
+    """From one (lon, lat) to another, as seen halfway."""
+    first, second = to_xyz(*start), to_xyz(*end)
+    east, north, _ = local_axes(*to_lonlat((first + second) / 2))
+    return float(np.degrees(np.arctan2((second - first) @ east, (second - first) @ north)) % 360)

@@ -21,7 +21,7 @@ __all__ = ["Reader", "is_product", "open_product", "scene_id_from_name"]
 
 ENTRY_POINT_GROUP = "wakeflow.readers"
 # Sensor products come before the plain formats that they are built from.
-_BUILT_IN = ("sentinel1.safe", "stores", "images")
+_BUILT_IN = ("sentinel1.rtc", "sentinel1.safe", "terrasar", "cosmo", "alos2.delivery", "stores", "images")
 _MARKERS = ("manifest.safe", "summary.txt")
 MAX_SEARCHED = 500
 
@@ -65,7 +65,7 @@ def _find(location: Location) -> tuple[Location, Reader]:
         return location, reader
     if not names and not location.is_local:
         # A web server lists nothing, and may answer for a folder with a page or with "not found".
-        for marker in _MARKERS:
+        for marker in (*_MARKERS, f"{location.name}.xml"):
             if (location / marker).is_file():
                 return _find(location / marker)
     found = _nested(location, names)

@@ -85,6 +85,11 @@ class Product:
         return self.bands[self.co_pol].raster.block_shape
 
     @property
+    def reads_part_rows(self) -> bool:
+        """Whether a narrow window of a full-width strip costs only its own bytes."""
+        return all(getattr(band.raster, "reads_part_rows", False) for band in self.bands.values())
+
+    @property
     def pixel_spacing_m(self) -> tuple[float, float] | None:
         """Metres per row and per column at the centre."""
         if self.geolocation is None:

@@ -68,3 +68,6 @@ class SceneSettings(Settings):
         None,
         description="Slant range over platform speed at near and far range (or one number). Speed needs it.",
     )
+    matching_grd: str | None = Field(
+        None, description="For Sentinel-1 RTC: the GRD it was made from, or a folder of GRDs. Speed needs it."
+    )

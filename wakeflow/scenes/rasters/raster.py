@@ -33,6 +33,7 @@ class RowRaster:
     dtype: np.dtype
     first_byte: int
     stride_bytes: int
+    reads_part_rows = True
 
     @property
     def block_shape(self) -> tuple[int, int]:

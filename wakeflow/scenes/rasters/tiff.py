@@ -8,6 +8,7 @@ import numpy as np
 import tifffile
 
 from wakeflow.errors import InputError
+from wakeflow.scenes.rasters.blocks import BlockIndex
 from wakeflow.scenes.rasters.raster import read_rows, require_detected, require_size
 from wakeflow.scenes.storage import Location
 from wakeflow.scenes.window import Window
@@ -50,7 +51,7 @@ def read_header(location: Location) -> TiffHeader:
     with location.parsing("TIFF") as file:
         size = file.seek(0, 2)
         if size < 8:
-            raise InputError(f"{location}: the raster is empty ({size} bytes)")
+            raise InputError(f"{location}: the raster is empty (the file has {size} B)")
         file.seek(0)
         header = _parse(tifffile.TiffFile(file, name=location.name))
     require_detected(location, header.dtype)
@@ -119,45 +120,29 @@ class TiffRaster:
     shape: tuple[int, int]
     block_shape: tuple[int, int]
     band: int = 0
+    reads_part_rows: bool = False
 
     @classmethod
     def open(cls, location: Location, band: int = 0) -> "TiffRaster":
         header = read_header(location)
-        return cls(location, header.shape, header.block_shape, band)
+        return cls(location, header.shape, header.block_shape, band, header.is_raw)
 
     def read(self, window: Window) -> np.ndarray:
         header = read_header(self.location)
         plane, sample = divmod(self.band, header.samples)
         if not header.is_raw:
-            return _read_blocks(self.location, header, plane, sample, window)
+            blocks = BlockIndex(
+                header.block_shape,
+                header.dtype,
+                header.offsets[plane],
+                header.counts[plane],
+                lambda data, number: header.decode(data, plane * header.offsets[0].size + number)[
+                    0, ..., sample
+                ],
+                header.no_data or 0,
+            )
+            return blocks.read(self.location, window)
         starts = header.offsets[plane, window.row0 : window.row1, 0]
         skip = window.col0 * header.samples * header.dtype.itemsize
         values = read_rows(self.location, starts + skip, window.shape[1] * header.samples, header.dtype)
         return np.ascontiguousarray(values[:, sample :: header.samples])
-
-
-def _read_blocks(
-    location: Location, header: TiffHeader, plane: int, sample: int, window: Window
-) -> np.ndarray:
-    height, width = header.block_shape
-    blocks = [
-        (plane, i, j)
-        for i in range(window.row0 // height, (window.row1 - 1) // height + 1)
-        for j in range(window.col0 // width, (window.col1 - 1) // width + 1)
-    ]
-    index = np.ravel_multi_index(tuple(np.transpose(blocks)), header.offsets.shape)
-    counts = header.counts.ravel()[index]
-    data = location.read_ranges(header.offsets.ravel()[index], counts).data
-    out = np.empty(window.shape, header.dtype.newbyteorder("="))
-    for (_, i, j), number, count, end in zip(blocks, index, counts, np.cumsum(counts), strict=True):
-        top, left = i * height - window.row0, j * width - window.col0
-        target = out[max(top, 0) : top + height, max(left, 0) : left + width]
-        if count == 0:  # a sparse file leaves empty blocks out
-            target[:] = header.no_data or 0
-            continue
-        try:
-            block = header.decode(bytes(data[end - count : end]), int(number))[0, :, :, sample]
-            target[:] = block[max(-top, 0) :, max(-left, 0) :][: target.shape[0], : target.shape[1]]
-        except (RuntimeError, ValueError, KeyError) as error:
-            raise InputError(f"{location}: the raster is damaged near row {i * height} ({error})") from error
-    return out

@@ -37,7 +37,7 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
 
 def read_image(location: Location, settings: SceneSettings) -> PlainImage:
     if location.size() == 0:
-        raise InputError(f"{location}: the raster is empty (0 bytes)")
+        raise InputError(f"{location}: the raster is empty (the file has 0 B)")
     is_tiff = location.read_range(0, min(location.size(), 3)) in (b"II*", b"MM\0", b"II+")
     if is_tiff:
         layers = _tiff_layers(location, settings)
@@ -70,6 +70,7 @@ def _described(image: PlainImage, found: Georeferencing) -> PlainImage:
         layers=layers,
         geolocation=found.geolocation,
         time=next(filter(None, (_time(tags.get(name, "")) for name in _TIME_TAGS)), None),
+        tags={name.lower(): value for name, value in tags.items()},
         azimuth_axis=0 if found.is_sentinel_1 else None,
     )
 

@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 import numpy as np
+from pydantic import ValidationError
 
 from wakeflow.detection.power import Scale
 from wakeflow.errors import InputError
@@ -19,6 +21,8 @@ from wakeflow.scenes.scene_settings import SceneSettings
 from wakeflow.scenes.table import Table
 from wakeflow.scenes.viewing import Viewing
 
+_PAIRS = ("incidence_deg", "range_over_velocity_s", "pixel_spacing_m")
+_TAGGED_SETTINGS = (*_PAIRS, "scale", "time", "resolution_m", "looks", "platform_heading_deg", "look_side")
 _POLARISATIONS = ("VV", "HH", "VH", "HV")
 # Over the sea cross-pol lies several decibels under co-pol. Closer than this, two bands are something else.
 _CO_OVER_CROSS = 1.05
@@ -46,16 +50,22 @@ class PlainImage:
     geolocation: Geolocation | None = None
     time: datetime | None = None
     azimuth_axis: int | None = None
-    notes: Mapping[str, str] = field(default_factory=dict)
+    tags: Mapping[str, str] = field(default_factory=dict)
+    """Those that are named like a setting stand in for it where the user gives none."""
 
 
 def plain_product(image: PlainImage, settings: SceneSettings) -> Product:
+    scale_source = "the settings" if settings.scale else "the metadata"
+    settings = _with_tags(settings, image.tags)
     layers = _chosen_layers(image, settings)
     if 0 in layers[0].raster.shape:
         raise InputError(f"{image.source}: the image is empty")
     require_detected(image.source, layers[0].dtype)
     no_data = layers[0].no_data if settings.no_data is None else settings.no_data
-    scale, reason = find_scale(image.source, image.name, replace(layers[0], no_data=no_data), settings.scale)
+    if settings.scale is None:
+        scale, scale_source = find_scale(image.source, image.name, replace(layers[0], no_data=no_data))
+    else:
+        scale = settings.scale
     bands = [Band(layer.raster, _calibration(layer, scale, image, settings)) for layer in layers]
     named, band_note = _named_bands(image, layers, bands, settings)
     time = settings.time or image.time or time_in_name(image.name)
@@ -71,9 +81,21 @@ def plain_product(image: PlainImage, settings: SceneSettings) -> Product:
         looks=settings.looks,
         geolocation=image.geolocation,
         stated_spacing_m=None if image.geolocation else settings.pixel_spacing_m,
-        notes={**image.notes, "scale_from": reason, **band_note},
+        notes={"scale_from": scale_source, **band_note},
     )
     return with_stated_viewing(product, settings, image.azimuth_axis)
+
+
+def _with_tags(settings: SceneSettings, tags: Mapping[str, str]) -> SceneSettings:
+    for name in _TAGGED_SETTINGS:
+        if name in tags and getattr(settings, name) == SceneSettings.model_fields[name].default:
+            ends = re.findall(r"[^\s,()\[\]]+", tags[name])
+            value = ends * (2 // max(len(ends), 1)) if name in _PAIRS else tags[name]
+            # Other software may use the same word for something else.
+            with suppress(ValidationError):
+                valid = SceneSettings.model_validate({name: value})
+                settings = settings.model_copy(update={name: getattr(valid, name)})
+    return settings
 
 
 def time_in_name(name: str) -> datetime | None:

@@ -30,10 +30,8 @@ def words(text: str) -> set[str]:
     return set(re.findall(r"[a-z0-9]+", text.lower()))
 
 
-def find_scale(source: str, name: str, layer: "Layer", stated: Scale | None) -> tuple[Scale, str]:
+def find_scale(source: str, name: str, layer: "Layer") -> tuple[Scale, str]:
     """The scale, and how it is known."""
-    if stated is not None:
-        return stated, "the settings"
     for text in (layer.units, layer.label):
         for scale, markers in _WORDS.items():
             if markers & words(text):

@@ -98,6 +98,10 @@ class BorderMasked:
     def block_shape(self) -> tuple[int, int]:
         return self.raster.block_shape
 
+    @property
+    def reads_part_rows(self) -> bool:
+        return getattr(self.raster, "reads_part_rows", False)
+
     def read(self, window: Window) -> np.ndarray:
         raw = self.raster.read(window)
         for part in self._borders(window):

@@ -28,11 +28,15 @@ _CLASSES = {
 
 
 def recognises(location: Location, names: list[str]) -> bool:
+    if location.parent.name == "measurement" and location.suffix == ".tiff":
+        return (location.parent.parent / MANIFEST).is_file()
     return location.name.lower() == MANIFEST or MANIFEST in names or {"measurement", "annotation"} <= {*names}
 
 
 def open_product(location: Location, settings: SceneSettings) -> Product:
     folder = location.parent if location.name.lower() == MANIFEST else location
+    if location.suffix == ".tiff":  # alone, a SAFE's raster would be uncalibrated and have no speeds
+        folder = location.parent.parent
     manifest = read_manifest(folder)
     channels = manifest.channels()
     if not channels:

@@ -1,0 +1,154 @@
+"""Join the files of one ALOS-2 scene into a Product."""
+
+import re
+from datetime import datetime
+
+import numpy as np
+
+from wakeflow.errors import InputError
+from wakeflow.scenes.calibration import TableCalibration
+from wakeflow.scenes.geolocation import Geolocation
+from wakeflow.scenes.orbit import Orbit
+from wakeflow.scenes.product import Band, Product
+from wakeflow.scenes.rasters.raster import complex_refusal
+from wakeflow.scenes.rasters.tiff import TiffRaster
+from wakeflow.scenes.readers.alos2.ceos import Leader, image_raster
+from wakeflow.scenes.readers.alos2.summary import (
+    SUMMARY,
+    altitude_m,
+    approximate_orbit,
+    read_summary,
+    summary_time,
+)
+from wakeflow.scenes.readers.georeferencing import read_georeferencing
+from wakeflow.scenes.readers.metadata import interpreting
+from wakeflow.scenes.scene_settings import SceneSettings
+from wakeflow.scenes.storage import Location
+from wakeflow.scenes.table import Table
+from wakeflow.scenes.viewing import LookSide, Viewing
+
+_ID = r"ALOS2\d{9}-\d{6}-(?P<mode>[A-Z]{3})(?P<side>[LR])(?P<level>\d\.\d)[A-Z_]{2}(?P<node>[AD])"
+_FILE = re.compile(rf"(?:IMG-[HV]{{2}}|LUT-[HV]{{2}}|LED|VOL|TRL)-(?P<id>{_ID})(?:-[BF]\d|\.tif|\.txt)?")
+_POLARISATIONS = ("HH", "VV", "HV", "VH")
+_USUAL_CALIBRATION_DB = -83.0
+# Nominal, by the mode's first letter: spotlight, ultra-fine, high-sensitive, fine, and the two ScanSARs.
+_RESOLUTION_M = {"S": 3.0, "U": 3.0, "H": 6.0, "F": 10.0, "W": 100.0, "V": 60.0}
+
+
+def recognises(location: Location, names: list[str]) -> bool:
+    return len(_scene_ids(location, names)) == 1
+
+
+def _scene_ids(location: Location, names: list[str]) -> set[str]:
+    if location.name == SUMMARY and (summary := read_summary(location)):
+        names = [f"LED-{summary.get('Scs_SceneID')}-{summary['Pds_ProductID']}"]
+    return {match["id"] for name in names or [location.name] if (match := _FILE.fullmatch(name))}
+
+
+def open_product(location: Location, settings: SceneSettings) -> Product:
+    is_file = location.name == SUMMARY or _FILE.fullmatch(location.name)
+    folder = location.parent if is_file else location
+    (scene_id,) = _scene_ids(location, [] if is_file else location.names())
+    parts = re.fullmatch(_ID, scene_id)
+    assert parts is not None
+    if parts["level"] == "1.1":
+        raise complex_refusal(location, "the level 1.5 or 2.1 product")
+    side: LookSide = "left" if parts["side"] == "L" else "right"
+    summary = read_summary(folder / SUMMARY)
+    if f"{summary.get('Scs_SceneID')}-{summary.get('Pds_ProductID')}" != scene_id:
+        summary = {}  # another scene's, unpacked into the same folder
+    leader_file = folder / f"LED-{scene_id}"
+    leader = Leader.read(leader_file) if leader_file.is_file() else None
+    with interpreting(leader_file if leader else folder / SUMMARY):
+        bands, geolocation, notes = _ceos_bands(leader, scene_id) if leader else _tiff_bands(folder, scene_id)
+        start, stop = (
+            summary_time(summary, end) or (leader and leader.centre_time) for end in ("Start", "End")
+        )
+        centre_s = (stop - start).total_seconds() / 2 if start and stop else 0.0
+        if leader is not None and start is not None:
+            orbit, is_exact = _leader_orbit(leader, start, centre_s, side)
+        else:
+            orbit, is_exact = approximate_orbit(summary, centre_s, side, parts["node"] == "A"), False
+        if not is_exact:
+            notes["orbit"] = f"{'approximate' if orbit else 'unknown'}: the delivery has no state vectors"
+        ghost_ms = leader.ghost_speed_ms if leader and parts["mode"][0] in "UHF" else None
+        shape = next(iter(bands.values())).raster.shape
+        return Product(
+            scene_id=scene_id,
+            name=folder.name,
+            source=str(folder),
+            bands=bands,
+            scale="amplitude",
+            calibrated=True,
+            sensor="ALOS-2",
+            platform="ALOS2",
+            mode=parts["mode"],
+            start_time=start,
+            stop_time=stop,
+            resolution_m=_RESOLUTION_M.get(parts["mode"][0]),
+            geolocation=geolocation,
+            viewing=orbit.viewing(geolocation, shape, ghost_ms) if orbit else Viewing(side),
+            notes=notes,
+        )
+
+
+def _leader_orbit(leader: Leader, start: datetime, centre_s: float, side: LookSide) -> tuple[Orbit, bool]:
+    lon, lat, heading_deg, incidence_deg = leader.centre_view
+    orbit = leader.orbit(start)
+    if orbit is not None and orbit.sees((lon, lat), side, incidence_deg):
+        return orbit, True
+    return Orbit.circular(
+        (lon, lat), centre_s, heading_deg, side, incidence_deg, altitude_m((lon, lat))
+    ), False
+
+
+def _image_files(folder: Location, scene_id: str, suffix: str) -> dict[str, Location]:
+    files = {name: folder / f"IMG-{name}-{scene_id}{suffix}" for name in _POLARISATIONS}
+    found = {name: file for name, file in files.items() if file.is_file()}
+    if found:
+        return found
+    if suffix and any((folder / f"IMG-{name}-{scene_id}").is_file() for name in _POLARISATIONS):
+        raise InputError(f"{folder}: the leader LED-{scene_id} is missing")
+    raise InputError(f"{folder}: the product has no raster; IMG-HH-{scene_id}{suffix} is missing")
+
+
+def _ceos_bands(leader: Leader, scene_id: str) -> tuple[dict[str, Band], Geolocation, dict[str, str]]:
+    calibration = _calibration(np.array([10 ** (-leader.calibration_db / 10)]))
+    files = _image_files(leader.location.parent, scene_id, "")
+    return (
+        {name: Band(image_raster(file), calibration) for name, file in files.items()},
+        leader.geolocation(),
+        {},
+    )
+
+
+def _tiff_bands(folder: Location, scene_id: str) -> tuple[dict[str, Band], Geolocation, dict[str, str]]:
+    bands, notes = {}, {}
+    for name, file in _image_files(folder, scene_id, ".tif").items():
+        raster = TiffRaster.open(file)
+        table = folder / f"LUT-{name}-{scene_id}.txt"
+        if table.is_file():
+            bands[name] = Band(raster, _read_table(table, raster.shape[1]))
+        else:
+            notes["calibration"] = (
+                f"{table.name} is missing; the usual {_USUAL_CALIBRATION_DB:g} dB is applied"
+            )
+            bands[name] = Band(raster, _calibration(np.array([10 ** (-_USUAL_CALIBRATION_DB / 10)])))
+    geolocation = read_georeferencing(file, raster.shape).geolocation
+    if geolocation is None:
+        raise InputError(f"{file}: the raster of an ALOS-2 delivery must be georeferenced")
+    return bands, geolocation, notes
+
+
+def _read_table(location: Location, width: int) -> TableCalibration:
+    """An offset B, then a gain A for each column: sigma0 = (DN² + B) / A."""
+    with interpreting(location):
+        values = np.array(location.read_bytes().split(), float)
+        offset, gains = values[0], values[1:]
+        if not gains.min() > 0 or (len(gains) != width and np.ptp(gains) > 0):
+            raise ValueError(f"it needs a positive gain for each of {width} columns")
+        return _calibration(gains if np.ptp(gains) > 0 else gains[:1], float(offset))
+
+
+def _calibration(gains: np.ndarray, offset: float = 0.0) -> TableCalibration:
+    return TableCalibration(Table.from_vectors([(0, np.arange(len(gains)), np.sqrt(gains))]), offset=offset)
