@@ -26,7 +26,7 @@ def safes(tmp_path_factory):
 @pytest.fixture(scope="module")
 def client():
     """Worker threads in this process, which `run` finds as it would a notebook's client."""
-    options = {"processes": False, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(
             n_workers=1, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **options

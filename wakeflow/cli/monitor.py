@@ -49,29 +49,25 @@ def main(args: argparse.Namespace) -> int:
 def _monitor(config: "Config", once: bool) -> int:
     from wakeflow.pipeline.monitor import run_round
 
-    # Bad settings, or a catalogue that cannot be reached, stop the first round. Later they may be passing.
-    status = run_round(config)
     if once:
+        status = run_round(config)
         return 0 if status.ok else 1 if status.scenes_seen else 2
-    while _sleep(config.monitor.interval_s):
-        try:
-            run_round(config)
-        except (WakeflowError, OSError) as error:
-            _log.error("%s", error)
-    _log.info("stopped")
-    return 0
-
-
-def _sleep(seconds: float) -> bool:
-    """False if Ctrl-C or SIGTERM ended the pause, which is the clean way to stop."""
+    # Being told to stop is how a service ends, so it is no failure. A round can be cut short anywhere.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        time.sleep(seconds)
+        # Bad settings, or a catalogue out of reach, stop the first round. Later such trouble may pass.
+        run_round(config)
+        while True:
+            time.sleep(config.monitor.interval_s)
+            try:
+                run_round(config)
+            except (WakeflowError, OSError) as error:
+                _log.error("%s", error)
     except KeyboardInterrupt:
-        return False
+        _log.info("stopped")
+        return 0
     finally:
         signal.signal(signal.SIGTERM, previous)
-    return True
 
 
 class _Formatter(logging.Formatter):

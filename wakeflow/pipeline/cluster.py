@@ -1,5 +1,6 @@
 """Get a Dask client: the caller's, the notebook's, or one on the cluster that the settings select."""
 
+import secrets
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
@@ -121,21 +122,33 @@ def _gateway(module: ModuleType, settings: ClusterSettings) -> Any:
 
 
 def _kubernetes(module: ModuleType, settings: ClusterSettings) -> Any:
-    if not {"image", "custom_cluster_spec"} & set(settings.options):
+    options = {"shutdown_on_close": True, "quiet": True, **settings.options}
+    if "custom_cluster_spec" in options:
+        return module.KubeCluster(**options)
+    if "image" not in options:
         raise InputError("cluster.options.image must name a container image that has wakeflow installed")
     memory = f"{round(1000 * (settings.memory_gb or _REMOTE_MEMORY_GB))}M"
     threads = str(settings.threads_per_worker)
-    options = {
-        "n_workers": settings.workers or 1,
-        "resources": {"requests": {"cpu": threads, "memory": memory}, "limits": {"memory": memory}},
-        "worker_command": ["dask", "worker", "--nthreads", threads, "--memory-limit", memory],
-        "shutdown_on_close": True,
-        "idle_timeout": 3600,  # a client that is killed must not leave its cluster running for ever
-        "quiet": True,
-        **settings.options,
-        "env": {**THREAD_LIMITS, **settings.options.get("env", {})},
-    }
-    return module.KubeCluster(**options)
+    resources = {"requests": {"cpu": threads, "memory": memory}, "limits": {"memory": memory}}
+    env = options.pop("env", {})
+    spec = module.make_cluster_spec(
+        name=options.pop("name", f"wakeflow-{secrets.token_hex(4)}"),
+        image=options.pop("image"),
+        n_workers=settings.workers or 1,
+        resources=options.pop("resources", resources),
+        env=_pod_variables(THREAD_LIMITS) + (env if isinstance(env, list) else _pod_variables(env)),
+        worker_command=["dask", "worker", "--nthreads", threads, "--memory-limit", memory],
+        # A client that is killed must not leave its cluster running for ever.
+        idle_timeout=options.pop("idle_timeout", 3600),
+        scheduler_service_type=options.pop("scheduler_service_type", "ClusterIP"),
+    )
+    # The operator's own command is dask-scheduler, which Dask no longer installs.
+    spec["spec"]["scheduler"]["spec"]["containers"][0]["args"] = ["dask", "scheduler"]
+    return module.KubeCluster(custom_cluster_spec=spec, **options)
+
+
+def _pod_variables(variables: dict[str, Any]) -> list[dict[str, str]]:
+    return [{"name": name, "value": str(value)} for name, value in variables.items()]
 
 
 def _slurm(module: ModuleType, settings: ClusterSettings) -> Any:
@@ -147,6 +160,10 @@ def _slurm(module: ModuleType, settings: ClusterSettings) -> Any:
         "memory": f"{processes * (settings.memory_gb or _REMOTE_MEMORY_GB)}GB",
         "walltime": "04:00:00",
         **settings.options,
+        "scheduler_options": {
+            "dashboard_address": "127.0.0.1:0",
+            **settings.options.get("scheduler_options", {}),
+        },
         "job_script_prologue": [*exports, *settings.options.get("job_script_prologue", [])],
     }
     return module.SLURMCluster(**options)

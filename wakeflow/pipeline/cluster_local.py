@@ -27,6 +27,9 @@ THREAD_LIMITS = dict.fromkeys(
 )
 # Dask's default has glibc hand back every array over 64 kB, so each temporary is paged in afresh.
 _ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(128 * 2**20), "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20)}
+# These must be set before a worker's Python starts, which Dask does by setting them in this process. Numba's
+# is left out: Numba raises if it changes in a process that already runs its threads.
+_BEFORE_SPAWN = {**_ALLOCATOR, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 _BYTES_PER_WORKER = 2e9
 
 
@@ -37,7 +40,7 @@ def local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
     workers = settings.workers or (1 if settings.max_workers else _workers_that_fit(settings))
     share_bytes = MEMORY_LIMIT // (settings.max_workers or workers)
     config = {
-        "distributed.nanny.pre-spawn-environ": {**THREAD_LIMITS, **_ALLOCATOR},
+        "distributed.nanny.pre-spawn-environ": _BEFORE_SPAWN,
         "distributed.worker.multiprocessing-method": "spawn",
         # The pipeline finds the task that kills workers itself, and should hear of it soon.
         "distributed.scheduler.allowed-failures": 1,
@@ -82,7 +85,7 @@ def _workers_that_fit(settings: ClusterSettings) -> int:
 @contextmanager
 def _environment_restored() -> Iterator[None]:
     """Dask passes variables to workers by setting them in the caller's process, and leaves them there."""
-    before = {name: os.environ.get(name) for name in (*THREAD_LIMITS, *_ALLOCATOR, "PYTHONHASHSEED")}
+    before = {name: os.environ.get(name) for name in (*_BEFORE_SPAWN, "PYTHONHASHSEED")}
     try:
         yield
     finally:

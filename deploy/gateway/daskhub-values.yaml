@@ -1,0 +1,31 @@
+# JupyterHub with Dask Gateway, as values for the daskhub Helm chart. The chart's own instructions add the token
+# that the two share:
+#   helm upgrade --install hub dask/daskhub --values daskhub-values.yaml --values secrets.yaml
+jupyterhub:
+  singleuser:
+    image: &image
+      name: registry.example.org/wakeflow-hub
+      tag: 0.1.0
+    uid: 10001
+    memory: {guarantee: 2G, limit: 4G}
+    storage:
+      homeMountPath: /home/wakeflow
+
+dask-gateway:
+  gateway:
+    backend:
+      image: *image  # workers must have the same wakeflow as the notebook
+    extraConfig:
+      wakeflow: |
+        from dask_gateway_server.options import Float, Options
+
+        # The defaults are dask-scheduler and dask-worker, which Dask no longer installs.
+        c.ClusterConfig.scheduler_cmd = ["dask", "scheduler"]
+        c.ClusterConfig.worker_cmd = ["dask", "worker"]
+        c.ClusterConfig.worker_cores = 1
+        c.ClusterConfig.cluster_max_workers = 100
+        c.ClusterConfig.idle_timeout = 1800
+        c.Backend.cluster_options = Options(
+            Float("worker_memory", default=4, min=1, max=32, label="Memory per worker (GiB)"),
+            handler=lambda options: {"worker_memory": int(options.worker_memory * 2**30)},
+        )
