@@ -61,6 +61,13 @@ class Config(Settings):
     def _one_or_many(cls, value: Any) -> Any:
         return (value,) if isinstance(value, str) else value
 
+    @field_validator("ships", mode="before")
+    @classmethod
+    def _not_the_flag(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            raise ValueError("this section sets the ship detector; a file of positions goes in known_ships")
+        return value
+
     @property
     def catalogue_options(self) -> dict[str, Any]:
         """The storage options that reach ``out``."""

@@ -37,7 +37,7 @@ def _plain_words(problem: str) -> str:
         return "indent with spaces, not tabs"
     if "escape" in problem:
         return "put text with backslashes in single quotes"
-    if "alias" in problem or "alphabetic" in problem:
+    if "undefined alias" in problem or "alphabetic" in problem:
         return "text that starts with * or & needs quotes, and an alias needs its anchor"
     return problem
 

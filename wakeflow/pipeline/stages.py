@@ -74,7 +74,7 @@ def describe(product: Product) -> dict[str, Any]:
 def plan_search(survey: Survey, product: Product, land: LandMask) -> SearchPlan:
     sea = blocks.plan_blocks(product, survey.ships, land, survey.aoi, survey.block_px)
     windows = {block: blocks.block_read_window(product, block, survey.ships) for block in sea}
-    layout = Layout(product.shape, product.native_block_shape, getattr(product, "reads_part_rows", False))
+    layout = Layout(product.shape, product.native_block_shape, product.reads_part_rows)
     polarisation = blocks.search_polarisation(product, survey.ships)
     return SearchPlan(layout, polarisation, windows, layout.sea_cells(windows.values(), land.polygons))
 
