@@ -18,6 +18,7 @@ from wakeflow.compiled import kernel
 BOXES_PX = (2, 4, 8)
 REACH_CELLS = 3
 
+_SIDE_CELLS = 2 * REACH_CELLS + 1
 _OUTLIER_SIGMAS = 6.0
 _LOG_LOOKS = np.linspace(np.log(0.02), np.log(1e4), 400)
 
@@ -32,8 +33,11 @@ class Clutter:
     threshold: np.ndarray
 
 
-def find_hits(power: np.ndarray, cell_px: int, false_alarm_rate: float) -> tuple[np.ndarray, Clutter]:
-    """The boxes above their threshold as rows of (scale index, top row, left column), and the clutter."""
+def find_hits(power: np.ndarray, cell_px: int, false_alarm_rate: float, ceiling: float = np.inf) -> tuple[np.ndarray, Clutter]:
+    """The boxes above their threshold as rows of (scale index, top row, left column), and the clutter.
+
+    ``ceiling`` is the power at which the image clips.
+    """
     grid = (-(-power.shape[0] // cell_px), -(-power.shape[1] // cell_px))
     moments = np.zeros((len(BOXES_PX), 3, *grid))
     peaks = np.zeros((len(BOXES_PX), *grid), np.float32)
@@ -42,6 +46,9 @@ def find_hits(power: np.ndarray, cell_px: int, false_alarm_rate: float) -> tuple
         pyramid.append(np.empty((pyramid[scale].shape[0] // 2, pyramid[scale].shape[1] // 2), np.float32))
         _measure_boxes(pyramid[scale], cell_px >> scale, moments[scale], peaks[scale], pyramid[scale + 1])
     clutter = estimate_clutter(moments, false_alarm_rate)
+    # Over a bright sea the threshold can lie above the ceiling, but speckle never clips a whole large box.
+    can_clip = (clutter.threshold[-1] > 0.95 * ceiling) & (clutter.mean[-1] < 0.7 * ceiling)
+    clutter.threshold[-1][can_clip] = 0.95 * ceiling
     hits = []
     for scale, threshold in enumerate(clutter.threshold):
         rows, cols = _boxes_above(pyramid[scale], cell_px >> scale, threshold, peaks[scale] > threshold)
@@ -58,8 +65,8 @@ def estimate_clutter(moments: np.ndarray, false_alarm_rate: float) -> Clutter:
     is_sea = _sea_cells(moments[0])
     padded = np.pad(moments, [(0, 0), (0, 0), (REACH_CELLS,) * 2, (REACH_CELLS,) * 2])
     pooled = np.zeros_like(moments)
-    for row, col in np.ndindex(is_sea.shape[2:]):
-        pooled += padded[:, :, row : row + n_rows, col : col + n_cols] * is_sea[:, :, row, col]
+    for index, (row, col) in enumerate(np.ndindex(_SIDE_CELLS, _SIDE_CELLS)):
+        pooled += padded[:, :, row : row + n_rows, col : col + n_cols] * is_sea[:, :, index]
     count, total, squares = pooled.swapaxes(0, 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         mean = total / count
@@ -77,25 +84,27 @@ def estimate_clutter(moments: np.ndarray, false_alarm_rate: float) -> Clutter:
 
 
 def _sea_cells(moments: np.ndarray) -> np.ndarray:
-    """For each cell, which of its neighbours look like plain sea."""
-    count, _, squares = moments
-    side = 2 * REACH_CELLS + 1
+    """For each cell, which of its neighbours look like plain sea, by the RMS of their power."""
+    count, total, squares = moments
     with np.errstate(invalid="ignore"):
-        rms = np.sqrt(squares / count).astype(np.float32)
-    around = sliding_window_view(np.pad(rms, REACH_CELLS, constant_values=np.nan), (side, side))
-    around = around.reshape(*rms.shape, side * side)
-    if (rms == 0).any():
+        rms = _neighbours(np.sqrt(squares / count).astype(np.float32), np.nan)
+    if (is_zero := rms == 0).any():
         # Zeros beside a real sea are a margin of no data. Elsewhere they are the background.
-        beside_sea = (around > 0).sum(axis=-1, keepdims=True) * 4 >= np.isfinite(around).sum(
-            -1, keepdims=True
-        )
-        around = np.where(beside_sea & (around == 0), np.float32(np.nan), around)
-    ranked = np.sort(around, axis=-1)
+        beside_sea = 3 * (rms > 0).sum(axis=-1, keepdims=True) >= is_zero.sum(axis=-1, keepdims=True)
+        rms = np.where(beside_sea & is_zero, np.float32(np.nan), rms)
+    ranked = np.sort(rms, axis=-1)
     last = np.isfinite(ranked).sum(axis=-1, keepdims=True) - 1
     # Only the darker half is used, as a large ship can fill many cells.
     low, median = (np.take_along_axis(ranked, last * share // 100, axis=-1) for share in (16, 50))
     limit = median + np.clip(_OUTLIER_SIGMAS * (median - low), 0.15 * median, 1.5 * median)
-    return (around <= limit).reshape(*rms.shape, side, side)
+    # In an anchorage even the median cell holds a ship, but such cells are spikier than any speckle.
+    is_spiky = _neighbours(squares * count > 2.5 * total**2, False)
+    return (rms <= limit) & ~(is_spiky & (rms > 4 * low))
+
+
+def _neighbours(cells: np.ndarray, beyond: float) -> np.ndarray:
+    padded = np.pad(cells, REACH_CELLS, constant_values=beyond)
+    return sliding_window_view(padded, (_SIDE_CELLS, _SIDE_CELLS)).reshape(*cells.shape, -1)
 
 
 @lru_cache(maxsize=32)

@@ -8,7 +8,9 @@ from scipy import ndimage
 
 _FIRST_RADIUS_PX = 32
 _NEIGHBOURS = np.ones((3, 3), bool)
-P = dict(frac=0.1, pic=0.4, noise=3.5, gap=0.3, trim=0.5, blur=1.0, gap0=3, w=0.5, geo=0.5, hyst=1.15)
+_MIN_GAP_PX = 3
+_GAP_SHARE = 0.3
+_BRIGHTEST_WAKE = 2.3  # in amplitude, over the sea: 7 dB
 
 
 @dataclass(frozen=True)
@@ -73,14 +75,14 @@ def cut_square(image: np.ndarray, row: int, col: int, radius_px: int) -> np.ndar
 
 def outline_levels(peak: float, sea: Sea, is_clipped: bool) -> list[float]:
     """Where to draw an object's outline, and higher levels that free it from a bright wake or sidelobe."""
+    low, half, high = (sea.level + share * (peak - sea.level) for share in (0.4, 0.5, 0.7))
     if is_clipped:
-        level = sea.level + P["pic"] * (peak - sea.level)
+        level = low
     else:
-        # Halfway in decibels, but above the sidelobes of a very bright scatterer.
-        level = max(sea.level ** (1 - P["geo"]) * peak ** P["geo"], P["frac"] * peak)
-    half, highest = (sea.level + share * (peak - sea.level) for share in (0.5, 0.7))
-    level = max(level, min(sea.level + P["noise"] * sea.sigma, highest))
-    return [min(level, peak), *(higher for higher in (half, highest) if level < higher < peak)]
+        # Nearly halfway in decibels, but above a bright scatterer's sidelobes and a faint ship's wake.
+        level = max(sea.level**0.55 * peak**0.45, peak / 20, min(_BRIGHTEST_WAKE * sea.level, low))
+    level = max(level, min(sea.level + 3.5 * sea.sigma, high))
+    return [min(level, peak), *(higher for higher in (half, high) if level < higher < peak)]
 
 
 def grow_blob(power: np.ndarray, seed: tuple[int, int], level: float, sea: Sea, reach_px: int) -> Blob:
@@ -88,7 +90,7 @@ def grow_blob(power: np.ndarray, seed: tuple[int, int], level: float, sea: Sea, 
     radius = min(_FIRST_RADIUS_PX, reach_px)
     while True:
         amplitude = smooth_amplitude(cut_square(power, *seed, radius + 1))
-        rows, cols = _link_fragments(amplitude, level, max(P["hyst"] * level, sea.level + 5 * sea.sigma))
+        rows, cols = _link_fragments(amplitude, level, max(1.15 * level, sea.level + 5 * sea.sigma))
         extent = max(np.abs(rows).max(), np.abs(cols).max())
         if extent < radius * 0.6 or radius == reach_px:
             return Blob(rows, cols, amplitude[rows + radius, cols + radius], extent < radius)
@@ -111,8 +113,8 @@ def _link_fragments(
         own = joined[patch]
         box = _enclose(rows[own], cols[own], values[own])
         beyond_end, beyond_side = box.gaps(rows, cols)
-        side_gap = P["gap0"] if box.length_px < 1.5 * box.width_px else 1 + 0.05 * box.length_px
-        near = (beyond_end <= max(P["gap0"], P["gap"] * box.length_px)) & (beyond_side <= side_gap)
+        side_gap = _MIN_GAP_PX if box.length_px < 1.5 * box.width_px else 1 + 0.05 * box.length_px
+        near = (beyond_end <= max(_MIN_GAP_PX, _GAP_SHARE * box.length_px)) & (beyond_side <= side_gap)
         added = patch[near & ~own & is_fragment[patch]]
         if not added.size:
             break
@@ -157,10 +159,12 @@ def fit_hull(blob: Blob, sea: Sea) -> Hull:
     stations = np.round(along[keep] - along[keep].min()).astype(int)
     profile = np.zeros(stations.max() + 1)
     np.maximum.at(profile, stations, amplitude[keep])
-    deck = np.quantile(profile[profile > 0], P["w"])
-    edge = sea.level + P["trim"] * (deck - sea.level)
+    # The ends are cut where the profile falls well below the hull's ordinary level, not below its peak.
+    deck = np.quantile(profile[profile > 0], 0.35)
+    edge = sea.level + 0.6 * (deck - sea.level)
     keep &= amplitude >= min(edge, deck)
     box = _enclose(rows[keep], cols[keep], weights[keep])
     _, across = box.offsets(rows[keep], cols[keep])
-    width = min(math.sqrt(12 * across.var() + 1), box.length_px)
-    return Hull(box.row, box.col, box.length_px, width, box.axis_deg)
+    variance = np.average((across - np.average(across, weights=weights[keep])) ** 2, weights=weights[keep])
+    width = math.sqrt(12 * variance + 1)
+    return Hull(box.row, box.col, box.length_px, min(width, box.length_px), box.axis_deg)

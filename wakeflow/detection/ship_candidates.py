@@ -33,6 +33,7 @@ _MAX_OBJECTS_PER_CELL = 8
 _RAY_ANGLES = np.linspace(0, 2 * np.pi, 96, endpoint=False)[:, None]
 _RAY_LENGTH_PX = 24
 _EXTENDED_AREA_PX = 50
+_MAX_ASPECT = 40
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Candidate:
     """Its brightest point."""
     amplitude: float
     """Smoothed, at the seed."""
+    sea_amplitude: float
     peak_power: float
     energy: float
     """Power above the sea, summed over the object."""
@@ -61,7 +63,7 @@ def find_candidates(
 
     ``white`` is the amplitude at which an 8-bit picture clips, or None for other images.
     """
-    hits, clutter = find_hits(power, plan.cell_px, settings.false_alarm_rate)
+    hits, clutter = find_hits(power, plan.cell_px, settings.false_alarm_rate, (white or np.inf) ** 2)
     candidates = []
     for corner, cell_hits in _by_cell(hits, plan.cell_px):
         if not all(part.start <= start < part.stop for part, start in zip(core, corner, strict=True)):
@@ -149,8 +151,10 @@ def _outline(
         blob = grow_blob(power, seed, level, sea, plan.reach_px)
         if blob.amplitude.max() > peak:
             break
-        if blob.is_bounded and (hull := fit_hull(blob, sea)).length_px <= plan.max_length_px:
-            return blob, hull
+        if blob.is_bounded:
+            hull = fit_hull(blob, sea)
+            if hull.length_px <= min(plan.max_length_px, _MAX_ASPECT * hull.width_px):
+                return blob, hull
     return blob, None
 
 
@@ -200,4 +204,4 @@ def _touches_no_data(power: np.ndarray, seed: Pixel, blob: Blob) -> bool:
 def _candidate(power: np.ndarray, seed: Pixel, blob: Blob, hull: Hull, sea: Sea) -> Candidate:
     peak_power = float(np.fmax.reduce(cut_square(power, *seed, 2), axis=None))
     energy = float((blob.amplitude.astype(float) ** 2 - sea.level**2).sum())
-    return Candidate(hull, seed, float(blob.amplitude.max()), peak_power, energy)
+    return Candidate(hull, seed, float(blob.amplitude.max()), sea.level, peak_power, energy)

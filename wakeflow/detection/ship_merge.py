@@ -12,13 +12,28 @@ from wakeflow.detection.ship_plan import SearchPlan
 _SIDELOBE_REACH_PX = 400
 _LONGEST_HULL_M = 400
 _WIDEST_GAP_M = 70
+_SPECK_SHARE = 0.05
+_WAKE_REACH_PX = 200
+
+
+def drop_grey(candidates: list[Candidate], nearly_white: float) -> list[Candidate]:
+    """A picture that reaches white was stretched so that ships clip. Ghosts and breaking waves stay grey.
+
+    A single white pixel is enough for a thin hull, but not for a speck far smaller than the picture's ships.
+    """
+    speck_energy = _SPECK_SHARE * max((one.energy for one in candidates), default=0)
+    return [
+        one
+        for one in candidates
+        if one.amplitude >= nearly_white or (one.peak_power >= nearly_white**2 and one.energy > speck_energy)
+    ]
 
 
 def merge_candidates(
     candidates: Iterable[Candidate], plan: SearchPlan, azimuth_deg: float
 ) -> list[Candidate]:
     """The ships among the candidates, whatever their order. ``azimuth_deg`` is the image direction of flight."""
-    ranked = sorted(set(candidates), key=lambda one: (-one.energy, one.seed, one.hull.length_px))
+    ranked = sorted(set(candidates), key=lambda one: (-one.energy, one.seed, one.sea_amplitude))
     if not ranked:
         return []
     seeds = np.array([one.seed for one in ranked])
@@ -30,7 +45,7 @@ def merge_candidates(
         for other in tree.query_ball_point(seeds[index], _SIDELOBE_REACH_PX):
             if other > index and not dropped[other]:
                 weaker = ranked[other]
-                dropped[other] = _is_part(weaker, ship, plan) or _is_sidelobe(weaker, ship, azimuth_deg)
+                dropped[other] = _is_part(weaker, ship, plan) or _is_sidelobe(weaker, ship, azimuth_deg) or _is_wake(weaker, ship)
     return [ship for ship, is_dropped in zip(ranked, dropped, strict=True) if not is_dropped]
 
 
@@ -56,6 +71,15 @@ def _is_part(weaker: Candidate, ship: Candidate, plan: SearchPlan) -> bool:
     span_m = (hull.length_px + gap + weaker.hull.length_px) * plan.spacing_m
     in_line = is_point or beyond_side <= 2
     return bool(in_line and gap * plan.spacing_m <= _WIDEST_GAP_M and span_m <= _LONGEST_HULL_M)
+
+
+def _is_wake(weaker: Candidate, ship: Candidate) -> bool:
+    """A faint streak near a much brighter ship: a short arm of its wake, moved aside by the ship's speed."""
+    return (
+        weaker.hull.length_px >= max(3 * weaker.hull.width_px, 8)
+        and weaker.amplitude < min(3.5 * weaker.sea_amplitude, ship.amplitude / 2)
+        and math.dist(weaker.seed, ship.seed) <= _WAKE_REACH_PX
+    )
 
 
 def _is_sidelobe(weaker: Candidate, ship: Candidate, azimuth_deg: float) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from wakeflow.detection.cfar import BOXES_PX, REACH_CELLS
 from wakeflow.detection.ship_settings import ShipSettings
 
-_UNKNOWN_SPACING_LENGTH_PX = 200
+_UNKNOWN_SPACING_LENGTH_PX = 400
 _FINEST_SPACING_M = 4.0
 
 
@@ -41,7 +41,7 @@ def plan_search(shape: tuple[int, int], spacing_m: float | None, settings: ShipS
     """Average very fine pixels, and shrink the clutter cells until a small chip holds enough of them."""
     step = 1 if spacing_m is None else max(min(int(_FINEST_SPACING_M / spacing_m), min(shape) // 32), 1)
     side = math.sqrt(shape[0] * shape[1]) / step
-    cell = next((cell for cell in (32, 16, 8) if side >= 6 * cell), 4)
+    cell = next((cell for cell in (32, 16, 8) if side >= 4 * cell), 4)
     if spacing_m is None:
         return SearchPlan(step, cell, _UNKNOWN_SPACING_LENGTH_PX, None)
     # Blur makes even a point some pixels long.

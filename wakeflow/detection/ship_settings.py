@@ -17,13 +17,13 @@ class ShipSettings(Settings):
         6.0, ge=0, le=60, description="How far a ship's brightest part must stand above the sea."
     )
     min_brightness: float = Field(
-        0.8,
+        0.85,
         ge=0,
         le=1,
         description="In 8-bit pictures that reach white, the share of white that a ship reaches.",
     )
     max_length_m: float = Field(
-        600.0, ge=20, le=3000, description="Longer objects are not ships. 200 pixels without a pixel spacing."
+        600.0, ge=20, le=3000, description="Longer objects are not ships. 400 pixels without a pixel spacing."
     )
     polarisation: Literal["cross", "co"] = Field(
         "cross", description="The channel to search. A scene without cross-pol is searched on co-pol."

@@ -14,7 +14,7 @@ import pandas as pd
 import shapely
 
 from wakeflow.detection.ship_candidates import Candidate, find_candidate_at, find_candidates
-from wakeflow.detection.ship_merge import merge_candidates
+from wakeflow.detection.ship_merge import drop_grey, merge_candidates
 from wakeflow.detection.ship_plan import SearchPlan, plan_search
 from wakeflow.detection.ship_settings import ShipSettings
 from wakeflow.scenes.land import LandMask, outline_of, rasterise
@@ -116,9 +116,9 @@ def merge_blocks(
 ) -> tuple[pd.DataFrame, float | None]:
     """The scene's ships, and the area searched in km² where the pixel size is known."""
     results = list(results)
-    # A picture that reaches white was stretched so that ships clip. Ghosts and breaking waves stay grey.
-    dimmest = settings.min_brightness * max((result.white for result in results), default=0)
-    candidates = [one for result in results for one in result.candidates if one.amplitude >= dimmest]
+    candidates = [one for result in results for one in result.candidates]
+    if white := max((result.white for result in results), default=0):
+        candidates = drop_grey(candidates, settings.min_brightness * white)
     plan = _plan(product, settings)
     centre = product.local_geometry(product.shape[0] / 2, product.shape[1] / 2)
     azimuth_deg = 0.0
