@@ -40,7 +40,7 @@ class SlicePlan:
         self._grid = grid = _even_fast_length(max(_OVERSAMPLING * size, 4 * _TAPS))
         self._width = grid // 2 + 1 + 2 * _MARGIN
         # A projection may wrap around, so long as it stays clear of the offsets that are kept.
-        self._period = _even_fast_length((diagonal_px(size) + n_offsets) / 2 + _TAPS)
+        self._period = _even_fast_length(max((diagonal_px(size) + n_offsets) / 2, n_offsets) + _TAPS)
         self.frequencies = fft.rfftfreq(self._period)[:, None]
         """Along a slice, in cycles per pixel."""
 

@@ -20,7 +20,7 @@ def solve(
     *,
     regularisation: Weight | None = None,
     noise_sigma: float | None = None,
-    threshold_sigmas: float = 2.5,
+    threshold_sigmas: float = 3.0,
     p: float = 0.5,
     gamma: float = 0.9,
     alpha: float = 1.96,
@@ -49,6 +49,8 @@ def solve(
         Stop at this relative change of x, or at this count.
     """
     _check_options(prior, p, gamma, tolerance, max_iterations)
+    if not (0 <= threshold_sigmas < np.inf and 0 <= (noise_sigma or 0) < np.inf):
+        raise InputError("noise_sigma and threshold_sigmas must be finite and at least 0")
     if not np.isfinite(data).all():
         raise InputError("the data hold NaN or infinity; fill them before solving")
     correlation = operator.adjoint(data)
@@ -61,10 +63,7 @@ def solve(
     column_energy = getattr(operator, "column_energy", None) or estimate_column_energy(
         operator, correlation.shape
     )
-    if noise_sigma is None:
-        noise = robust_sigma(correlation)
-    else:
-        noise = noise_sigma * column_energy**0.5
+    noise = robust_sigma(correlation) if noise_sigma is None else noise_sigma * column_energy**0.5
     setup = Setup(correlation.shape, 1 / operator.norm_squared, column_energy, noise, p, gamma, nonnegative)
     chosen = PRIORS[prior](setup, weight, threshold_sigmas)
 

@@ -1,14 +1,18 @@
 """From peaks and troughs to confirmed half-lines."""
 
+import math
+
 import numpy as np
 
-from wakeflow.detection.paper.grid import Grid, Line
+from wakeflow.detection.paper.grid import Grid, Line, unit_vector
 from wakeflow.detection.paper.search import Search
 from wakeflow.detection.paper.settings import PaperSettings
 from wakeflow.detection.records import Arm, ArmKind, Wake
 
 # The lowest F index there is. An arm that the estimate does not hold then fails every margin.
 _UNSUPPORTED_SCORE = -1.0
+# Of the tile: how far to either side a Kelvin arm brightens the sea near the ship.
+_ROOT_WIDTH_FRACTION = 0.04
 
 
 def five_arms(grid: Grid, search: Search, settings: PaperSettings) -> Wake:
@@ -42,14 +46,20 @@ def kelvin_arms(grid: Grid, search: Search, settings: PaperSettings) -> Wake:
     apex = search.apex(peak)
     first = max(peak, peak.opposite(), key=lambda half: grid.follow(apex, half.direction_deg)[0])
     second = search.peak_beside(first, 2 * settings.kelvin_min_deg, 2 * settings.kelvin_max_deg)
-    arms = tuple(_tested("kelvin", line, first, apex, grid, search, settings) for line in (first, second))
+    crossing = np.linalg.solve([first.normal, second.normal], [first.offset_px, second.offset_px])
+    # The first arm's root is so bright that any line through it would pass, so the second is tested beyond.
+    clear_px = _ROOT_WIDTH_FRACTION * grid.size / math.sin(math.radians(abs(_turn_deg(first, second))))
+    beyond_root = crossing + clear_px * unit_vector(second.direction_deg)
+    arms = tuple(
+        _tested("kelvin", line, first, start, grid, search, settings)
+        for line, start in ((first, apex), (second, beyond_root))
+    )
     score = max(arm.score for arm in arms)
     if not any(arm.confirmed for arm in arms):
         return Wake(found=False, score=score, candidates=arms)
     if not all(arm.confirmed for arm in arms):
         # One arm does not tell on which side of it the track lies.
         return Wake(found=True, score=score, candidates=arms, flags=("one_kelvin_arm",))
-    crossing = np.linalg.solve([first.normal, second.normal], [first.offset_px, second.offset_px])
     direction_deg = (first.direction_deg + _turn_deg(first, second) / 2) % 360
     return Wake(True, score, direction_deg, grid.to_image(crossing), arms)
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from wakeflow.detection.records import OTHER_SHIP, OWN_SHIP, SEA, Point, Tile
+from wakeflow.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,10 @@ class Grid:
         self.size = math.ceil(len(tile.image) / self.looks)
         sea = (tile.mask == SEA) & np.isfinite(tile.image)
         mean = tile.image[sea].mean(dtype=np.float64)
+        if not mean > 0:
+            raise InputError(
+                "the sea's mean power is not positive; if the image is in decibels, set scale to db"
+            )
         self.contrast = self._multilooked(np.where(sea, tile.image / mean - 1, 0))
         """Power over the sea's mean, minus one. It is zero, the mean, where the tile is masked."""
         ships = (tile.mask == OWN_SHIP) | (tile.mask == OTHER_SHIP)

@@ -50,7 +50,7 @@ class PaperSettings(Settings):
     regularisation: float | None = Field(
         None,
         gt=0,
-        description="Lambda, for the multilooked tile over its mean. null picks it from the tile's noise.",
+        description="Lambda, for the multilooked tile over its mean. null picks it from the noise.",
     )
     threshold_sigmas: float = Field(
         3.0, gt=0, description="The picked lambda suppresses lines below this many sigmas of the noise."
