@@ -8,6 +8,7 @@ from wakeflow.evaluation.report import Report
 from wakeflow.evaluation.roc import plot_roc
 from wakeflow.evaluation.tables import arm_table, arm_table_by_sensor, split_by_sensor, wake_table
 from wakeflow.evaluation.trials import Results, parse_detector, run_trials, trial_table
+from wakeflow.simulation.sets import KELVIN_ONLY_PX, TILE_SETS
 
 PRIORS = tuple(
     f"paper:{prior}" for prior in ("gmc", "l1", "lp:0.2", "lp:0.5", "lp:0.8", "tv", "nuclear", "cauchy")
@@ -20,7 +21,8 @@ def _try_named(cases: Sequence[Case], names: Sequence[str], base: WakeSettings) 
 
 
 def kelvin_search(base: WakeSettings) -> WakeSettings:
-    return base.model_copy(update={"paper": base.paper.model_copy(update={"search": "kelvin"})})
+    paper = base.paper.model_copy(update={"search": "kelvin"})
+    return base.model_copy(update={"paper": paper, "tile_px": base.tile_px or KELVIN_ONLY_PX})
 
 
 def compare(cases: Sequence[Case], detectors: Mapping[str, WakeSettings], title: str) -> Report:
@@ -34,7 +36,9 @@ def compare(cases: Sequence[Case], detectors: Mapping[str, WakeSettings], title:
         if len(split_by_sensor(results)) > 1:
             report.add("Arms by sensor", arm_table_by_sensor(results))
         report.figures["roc-arms"] = plot_roc(results, by_arm=True)
-    report.add(f"Wakes: {title}", wake_table(results))
+    # One Kelvin arm does not give the wake's direction.
+    if not (report.sections and all(settings.paper.search == "kelvin" for settings in detectors.values())):
+        report.add(f"Wakes: {title}", wake_table(results))
     if len(with_wake) == 2:
         report.figures["roc-wakes"] = plot_roc(results, by_arm=False)
     return report
@@ -50,7 +54,7 @@ def paper_experiments(base: WakeSettings, n_tiles: int | None, seed: int) -> Rep
         details={"trials": trial_table(results), "kelvin-only": trial_table(kelvin)},
         figures={"roc-priors": plot_roc(priors, by_arm=True), "roc-methods": plot_roc(methods, by_arm=True)},
     )
-    report.add("Kelvin arms only: 2 simulated tiles", arm_table(kelvin))
+    report.add(f"Kelvin arms only: {TILE_SETS['kelvin-only']} simulated tiles", arm_table(kelvin))
     report.add(f"Priors: {len(cases)} simulated tiles", arm_table(priors))
     report.add(f"Methods: {len(cases)} simulated tiles", arm_table(methods))
     report.add("Methods by sensor", arm_table_by_sensor(methods))

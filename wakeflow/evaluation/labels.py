@@ -81,13 +81,14 @@ def read_labels(path: str | os.PathLike[str]) -> list[Label]:
     labels = []
     for line, row in zip(table.index, table.to_dict("records"), strict=True):
         try:
-            labels.append(_label({name: value for name, value in row.items() if pd.notna(value)}, has_arms))
+            labels.append(_label(row, has_arms))
         except InputError as error:
             raise InputError(f"{redact(path)}: line {line}: {error}") from None
     return labels
 
 
-def _label(row: dict[str, Any], has_arms: bool) -> Label:
+def _label(cells: dict[str, Any], has_arms: bool) -> Label:
+    row = {name: value for name, value in cells.items() if pd.notna(value)}
     if missing := [name for name in ("image", "row", "col") if name not in row]:
         raise InputError(f"{' and '.join(missing)} must not be empty")
     for name in ("direction_deg", *_ARM_NAMES):
@@ -107,6 +108,8 @@ def _label(row: dict[str, Any], has_arms: bool) -> Label:
         if has_wake and not _YES_OR_NO[word]:
             raise InputError("has_wake is 0, but a direction is given")
         has_wake = _YES_OR_NO[word]
+    elif "has_wake" in cells and not has_wake:
+        raise InputError("has_wake is empty; write 1 or 0, or leave the ship out")
     if has_wake and direction_deg is None:
         raise InputError("a wake needs its direction_deg")
     return Label(

@@ -52,7 +52,9 @@ def _arm_cells(per_tile: np.ndarray) -> list[object]:
         value = getattr(counts, name)
         low, high = percentile_interval([getattr(sample, name) for sample in resampled])
         texts = [f"{factor * number:.{decimals}f}" for number in (value, low, high)]
-        cells.append("n/a" if math.isnan(value) else "{} [{}, {}]".format(*texts))
+        # Resampling says nothing when every tile agrees.
+        interval = "" if low == high else f" [{texts[1]}, {texts[2]}]"
+        cells.append("n/a" if math.isnan(value) else texts[0] + interval)
     return cells
 
 

@@ -1,6 +1,5 @@
 """Run detectors over labelled ships, one Dask task for each ship."""
 
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -29,7 +28,6 @@ class Trial:
     """How far from the apex an arm's position is judged: a quarter of the tile."""
     kinds: tuple[str, ...]
     """The kinds of arm that were searched for."""
-    cpu_s: float
 
     def counts(self, least_score: float | None = None) -> np.ndarray:
         """(TP, TN, FP, FN) for the confirmed arms, or for all candidates from a score upwards."""
@@ -69,17 +67,15 @@ def _try_detectors(case: Case, detectors: Sequence[WakeSettings]) -> list[Trial]
     image, label = case.load()
     trials = []
     for settings in detectors:
-        start = time.thread_time()
         try:
             wake = detect_wake(image, label.ship, **settings.model_dump())
         except InputError as error:
             raise InputError(f"{label.image}: {error}") from None
-        cpu_s = time.thread_time() - start
         shape = image.shape if isinstance(image, np.ndarray) else image["sigma0"].shape[-2:]
         only_kelvin = settings.method != "auto" and settings.paper.search == "kelvin"
         kinds = ("kelvin",) if only_kelvin else tuple(ARM_COLUMNS)
         light = replace(wake, tile=None, estimate=None, solution=None)
-        trials.append(Trial(label, light, min(*shape, settings.tile_px or 512) / 4, kinds, cpu_s))
+        trials.append(Trial(label, light, min(*shape, settings.tile_px or 512) / 4, kinds))
     return trials
 
 
@@ -108,7 +104,6 @@ def trial_table(results: Results) -> pd.DataFrame:
                 "error_deg": error_deg if np.isfinite(error_deg) else None,
                 "arms": " ".join(f"{arm.kind}:{arm.direction_deg:.1f}" for arm in wake.arms),
                 "flags": ",".join(wake.flags),
-                "cpu_s": trial.cpu_s,
             }
             if label.arms is not None:
                 row |= dict(zip(("tp", "tn", "fp", "fn"), trial.counts().tolist(), strict=True))

@@ -4,6 +4,7 @@ from wakeflow.simulation.description import Sea, Ship, WakeLook
 from wakeflow.simulation.painter import Painter
 from wakeflow.simulation.scene import simulate_scene
 from wakeflow.simulation.sensors import SENSORS, Sensor
+from wakeflow.simulation.sets import set_tile
 from wakeflow.simulation.tile import SimulatedTile, simulate_tile
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "Ship",
     "SimulatedTile",
     "WakeLook",
+    "set_tile",
     "simulate_scene",
     "simulate_tile",
 ]

@@ -41,6 +41,8 @@ class Sea:
         _require_within(
             self, wind_ms=(1, 25), swell_height_m=(0, 10), swell_wavelength_m=(20, 1000), slicks=(0, 1000)
         )
+        _require_within(self, gusts_db=(0, 10), gradient_db=(0, 30), front_db=(0, 30))
+        _require_within(self, wind_towards_deg=(-720, 720), swell_towards_deg=(-720, 720))
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,8 @@ from wakeflow.simulation.safe_xml import PRODUCER
 from wakeflow.simulation.sensors import Sensor, find_sensor
 
 SCENE_LIMITS_PX = (64, 27_000)
+# A ship beyond the edge can still leave its wake or its ghost in the scene.
+_SHIP_MARGIN_PX = 3000
 _FIRST_START = datetime(2024, 6, 1, 6)
 
 
@@ -63,6 +65,12 @@ def simulate_scene(
     if path.exists() and not _is_simulated(path):
         raise InputError(f"{path} exists and is not a simulated scene; choose another path")
     fleet = ships if isinstance(ships, Sequence) else random_fleet(ships, shape, sensor, wake_fraction, seed)
+    for ship in fleet:
+        if not (
+            -_SHIP_MARGIN_PX <= ship.row <= shape[0] + _SHIP_MARGIN_PX
+            and -_SHIP_MARGIN_PX <= ship.col <= shape[1] + _SHIP_MARGIN_PX
+        ):
+            raise InputError(f"the ship at row {ship.row:g}, col {ship.col:g} is far outside the scene")
     start = start or _FIRST_START + timedelta(minutes=seed % 10**7)
     if start.tzinfo:
         start = start.astimezone(UTC).replace(tzinfo=None)

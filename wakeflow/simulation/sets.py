@@ -32,7 +32,10 @@ _FIVE_ARM_PX = 384
 LEAST_CONTRAST = 0.2
 LEAST_SIGMAS = 5.0
 _NO_WAKE_PX = 320
-_KELVIN_ONLY_PX = 512
+KELVIN_ONLY_PX = 1024
+# The paper names no platform. From orbit, velocity bunching smears a 50 m ship's arms until it is unclear
+# whether the weaker one is visible; from an aircraft it is plain.
+_AIRBORNE = Sensor("airborne", 0.03107, 7000, 160, 3000, 25, "VV", (2.5, 2.5), (3, 3), 4, -30)
 ORBIT_SCENE_SHAPE = (3000, 3000)
 ORBIT_SCENE_SHIPS = 25
 
@@ -134,20 +137,23 @@ def _ship_at_rest(sensor: Sensor, shift_rows: float, rng: np.random.Generator) -
 
 
 def _kelvin_only(index: int, rng: np.random.Generator) -> SimulatedTile:
-    """The paper's case. Nothing is painted on: which arms show follows from the imaging of the waves."""
-    direction_deg, sides = ((145.0, (1,)), (180.0, (1, -1)))[index % 2]
+    """The paper's two orientations in turn. Nothing is painted: the imaging decides which arms show."""
+    # Where each visible arm is brightest, from the track, to about 2°.
+    direction_deg, arms_deg = ((145.0, (15,)), (180.0, (13, -15)))[index % 2]
     tile = simulate_tile(
         _seed_from(rng),
-        sensor=replace(SENSORS["terrasar-x"], polarisation="VV", looks=4),
-        size_px=_KELVIN_ONLY_PX,
+        sensor=_AIRBORNE,
+        size_px=KELVIN_ONLY_PX,
         direction_deg=direction_deg,
         speed_ms=9,
         length_m=50,
+        beam_m=8,
+        draft_m=3.5,
         wake=WakeLook(turbulent_db=0, narrow_v_db=(0, 0)),
         sea=Sea(wind_ms=4, gusts_db=0),
         max_offset_px=0,
     )
-    return replace(tile, arms=tuple(TrueArm("kelvin", direction_deg + side * 17) for side in sides))
+    return replace(tile, arms=tuple(TrueArm("kelvin", direction_deg + turn) for turn in arms_deg))
 
 
 def _seed_from(rng: np.random.Generator) -> int:
@@ -159,7 +165,7 @@ _MAKERS: dict[str, Callable[[int, np.random.Generator], SimulatedTile]] = {
     "no-wake": _no_wake,
     "kelvin-only": _kelvin_only,
 }
-TILE_SETS = {"five-arm": 224, "no-wake": 1000, "kelvin-only": 2}
+TILE_SETS = {"five-arm": 224, "no-wake": 1000, "kelvin-only": 10}
 """Each set's usual size. Any index gives a tile."""
 
 
