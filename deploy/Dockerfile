@@ -16,10 +16,12 @@ RUN apt-get update \
     && useradd --uid 10001 --create-home wakeflow \
     && install -d -o wakeflow /data
 COPY --from=build /opt/wakeflow /opt/wakeflow
-# Dask runs one task a core, so libraries get one thread each. Caches go where any user can write.
+# Dask runs one task a core, so libraries get one thread each. The allocator keeps freed arrays for reuse.
+# Adaptive clusters grow on a short queue. Caches go where any user can write.
 ENV PATH=/opt/wakeflow/bin:$PATH \
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NUMBA_NUM_THREADS=1 GDAL_NUM_THREADS=1 \
     MALLOC_TRIM_THRESHOLD_=134217728 MALLOC_MMAP_THRESHOLD_=33554432 \
+    DASK_DISTRIBUTED__ADAPTIVE__TARGET_DURATION=300ms \
     NUMBA_CACHE_DIR=/tmp/numba MPLCONFIGDIR=/tmp/matplotlib
 USER 10001
 WORKDIR /data

@@ -16,6 +16,13 @@ from wakeflow.options.cluster import ClusterSettings, TlsSettings
 from wakeflow.pipeline.cluster_local import THREAD_LIMITS, local_cluster
 
 _REMOTE_MEMORY_GB = 4.0
+# A run keeps only a short queue, which Dask's usual target of 5 s would take for too little work. Gateway and
+# Kubernetes clusters adapt on their scheduler, where the container image sets the same target.
+_ADAPTING: dict[str, dict[str, Any]] = {
+    "local": {"target_duration": "300ms"},
+    # A job that is given back has to queue again, so idle workers are kept for two minutes.
+    "slurm": {"target_duration": "300ms", "wait_count": 120},
+}
 
 
 @contextmanager
@@ -41,7 +48,9 @@ def connect(settings: ClusterSettings | None = None, client: Client | None = Non
             cluster = _start_remote(kind, settings)
             stack.enter_context(cluster)
         if settings.max_workers:
-            cluster.adapt(minimum=settings.workers or 1, maximum=settings.max_workers)
+            cluster.adapt(
+                minimum=settings.workers or 1, maximum=settings.max_workers, **_ADAPTING.get(kind, {})
+            )
         elif kind != "local":
             cluster.scale(settings.workers or 1)
         yield stack.enter_context(cluster.get_client() if kind == "gateway" else Client(cluster))

@@ -17,6 +17,7 @@ from distributed.system import MEMORY_LIMIT
 
 from wakeflow.errors import WakeflowError
 from wakeflow.options.cluster import ClusterSettings
+from wakeflow.pipeline import fork_server
 
 _log = logging.getLogger(__name__)
 
@@ -25,11 +26,6 @@ THREAD_LIMITS = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS", "GDAL_NUM_THREADS"),
     "1",
 )
-# Dask's default has glibc hand back every array over 64 kB, so each temporary is paged in afresh.
-_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(128 * 2**20), "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20)}
-# These must be set before a worker's Python starts, which Dask does by setting them in this process. Numba's
-# is left out: Numba raises if it changes in a process that already runs its threads.
-_BEFORE_SPAWN = {**_ALLOCATOR, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 _BYTES_PER_WORKER = 2e9
 
 
@@ -40,8 +36,9 @@ def local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
     workers = settings.workers or (1 if settings.max_workers else _workers_that_fit(settings))
     share_bytes = MEMORY_LIMIT // (settings.max_workers or workers)
     config = {
-        "distributed.nanny.pre-spawn-environ": _BEFORE_SPAWN,
-        "distributed.worker.multiprocessing-method": "spawn",
+        # Dask sets these in this process too. Numba's limit is not among them: Numba raises if it changes.
+        "distributed.nanny.pre-spawn-environ": fork_server.WORKER_ENVIRONMENT,
+        "distributed.worker.multiprocessing-method": fork_server.start_method(),
         # The pipeline finds the task that kills workers itself, and should hear of it soon.
         "distributed.scheduler.allowed-failures": 1,
         "distributed.scheduler.work-stealing-interval": "100ms",
@@ -85,7 +82,7 @@ def _workers_that_fit(settings: ClusterSettings) -> int:
 @contextmanager
 def _environment_restored() -> Iterator[None]:
     """Dask passes variables to workers by setting them in the caller's process, and leaves them there."""
-    before = {name: os.environ.get(name) for name in (*_BEFORE_SPAWN, "PYTHONHASHSEED")}
+    before = {name: os.environ.get(name) for name in (*fork_server.WORKER_ENVIRONMENT, "PYTHONHASHSEED")}
     try:
         yield
     finally:
