@@ -3,6 +3,7 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pyarrow.parquet as pq
 import pytest
 
 from tests.support.catalogues import (
@@ -99,6 +100,19 @@ def test_a_slow_publisher_does_not_leave_its_older_copy_on_top(tmp_path, at_step
     at_step("committed", lambda: commit_scene(CatalogueWriter(tmp_path), "quick"))
     commit_scene(CatalogueWriter(tmp_path), "slow")
     assert outside_counts(tmp_path) == {"quick": 3, "slow": 3}
+
+
+def test_a_reader_that_holds_the_last_footer_gets_the_last_rows(tmp_path):
+    """DuckDB reads the footer, then opens the file again for the rows."""
+    writer, path = CatalogueWriter(tmp_path), tmp_path / "ships" / "part-000000.parquet"
+    commit_scene(writer, "z", 40)
+    tight_bytes = path.stat().st_size
+    for name, count in [("y", 2), ("x", 0), ("z", 1), ("w", 7), ("y", 3), ("v", 1), ("x", 2), ("w", 1)]:
+        footer, rows = pq.read_metadata(path), pq.read_table(path)
+        commit_scene(writer, name, count, replace=True)
+        assert pq.ParquetFile(path, metadata=footer).read().equals(rows)
+        assert outside_counts(tmp_path) == counts(tmp_path)
+        assert path.stat().st_size < 3 * tight_bytes
 
 
 def test_a_writer_that_sleeps_through_several_commits_loses_nothing(tmp_path):

@@ -15,6 +15,7 @@ from tests.support.catalogues import assert_tiles_intact, commit_scene, made_up_
 from wakeflow import InputError, WakeflowError, open_catalogue
 from wakeflow.catalogue import journal, revision
 from wakeflow.catalogue.compact import compact
+from wakeflow.catalogue.store import Store
 from wakeflow.catalogue.summary import narrowest_bounds
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.cli.main import main
@@ -180,6 +181,12 @@ def test_compaction_does_not_take_the_scenes_of_a_lost_journal_for_abandoned(fol
     assert main(["compact", str(tmp_path), "--older-than", "0"]) == 2
     assert "damaged" in capsys.readouterr().err
     assert len(list(tmp_path.glob("tiles/*"))) == 4
+
+
+def test_a_store_that_lists_nothing_is_not_an_empty_catalogue(folder, monkeypatch):
+    monkeypatch.setattr(Store, "names", lambda *arguments: [])
+    with pytest.raises(InputError, match="cannot be listed"):
+        open_catalogue(folder)
 
 
 def test_a_copied_catalogue_works(folder, tmp_path):

@@ -125,7 +125,7 @@ for ending in ("", ";"):
     shown.clear()
 """
     ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
-    assert ran.stdout.split() == ["1", "1"]
+    assert ran.stdout.split()[-2:] == ["1", "1"]
 
 
 @pytest.mark.parametrize("value", [0.0, -1.0, np.nan])

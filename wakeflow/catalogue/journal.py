@@ -15,10 +15,10 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, TypeVar
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from wakeflow.catalogue import revision as revisions
 from wakeflow.catalogue import steps
+from wakeflow.catalogue.published import publish, published_parts, published_revision
 from wakeflow.catalogue.revision import Entry, Index, Tables
 from wakeflow.catalogue.store import Store
 from wakeflow.errors import InputError
@@ -33,7 +33,6 @@ MAX_SHIPS_PER_PART = 20_000
 # Scenes come last, so that a scene listed as done has its ships and wakes in place.
 _PUBLISHING_ORDER = ("wakes", "ships", "scenes")
 _REVISION_NAME = re.compile(r"(\d{6})-(\d{9})\.zip")
-_PART_NAME = re.compile(r"part-(\d{6})\.parquet")
 _CHANGES_REMEMBERED = 100
 _MAX_TRIES = 200
 
@@ -142,7 +141,7 @@ class Journal:
             if files is None:
                 revision, files = self._at_head(part, revision, load)
             for table in _PUBLISHING_ORDER:
-                self.store.put(_published_key(table, part), files[table])
+                publish(self.store, table, part, revision, files[table])
                 steps.reached(f"{table}_published")
             # These copies may have landed on top of a quicker writer's newer ones.
             latest = self._latest()[part]
@@ -151,15 +150,10 @@ class Journal:
             revision, files = latest, None
 
     def _repair(self, part: int, revision: int) -> None:
-        if revision and any(self._published_revision(table, part) != revision for table in _PUBLISHING_ORDER):
+        if revision and any(
+            published_revision(self.store, table, part) != revision for table in _PUBLISHING_ORDER
+        ):
             self._publish(part, self._latest()[part])
-
-    def _published_revision(self, table: str, part: int) -> int | None:
-        try:
-            with self.store.open(_published_key(table, part)) as file:
-                return int(pq.read_metadata(file).metadata[revisions.REVISION_KEY.encode()])
-        except (OSError, pa.ArrowInvalid, KeyError, TypeError):
-            return None
 
     def _home(self, scene_id: str) -> tuple[int, int, Index]:
         heads = self._heads()
@@ -201,9 +195,7 @@ class Journal:
             parts = [*latest, *self._indexes]
             # A careless copy can lose the journal. Its scenes must not then pass for abandoned attempts.
             if thorough or not latest:
-                parts += [
-                    int(name[1]) for name in map(_PART_NAME.fullmatch, self.store.names("scenes")) if name
-                ]
+                parts += published_parts(self.store)
             missing = set(range(max(parts, default=-1) + 1)) - set(latest)
             if not missing:
                 return latest
@@ -216,7 +208,3 @@ class Journal:
 
 def _key(part: int, revision: int) -> str:
     return f"{FOLDER}/{part:06d}-{revision:09d}.zip"
-
-
-def _published_key(table: str, part: int) -> str:
-    return f"{table}/part-{part:06d}.parquet"

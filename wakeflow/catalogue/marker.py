@@ -16,6 +16,9 @@ def require_catalogue(store: Store) -> None:
     """Refuse anything but a catalogue that this version understands."""
     if not _has_marker(store):
         raise InputError(f"{store.name} is not a wakeflow catalogue: it has no {_MARKER}")
+    # A plain web server may serve files but list none, and the catalogue would then seem empty.
+    if _MARKER not in store.names():
+        raise InputError(f"{store.name} cannot be listed: open the catalogue as a folder or a bucket")
 
 
 def create_catalogue(store: Store) -> None:

@@ -141,19 +141,16 @@ def to_geodataframe(table: pa.Table) -> gpd.GeoDataFrame:
     return gpd.GeoDataFrame(frame, geometry=gpd.array.from_shapely(shapes, crs="EPSG:4326"))
 
 
-def to_geoparquet(table: pa.Table, metadata: Mapping[str, str]) -> bytes:
+def to_geoparquet(table: pa.Table, metadata: Mapping[str, str], padding_bytes: int = 0) -> bytes:
     """No ``crs`` means longitude and latitude. No ``bbox``: readers of a folder would trust one file's."""
     covering = {"bbox": {bound: ["bbox", bound] for bound in BOUNDS}}
     column = {"encoding": "WKB", "geometry_types": [], "covering": covering}
     geo = {"version": "1.1.0", "primary_column": "geometry", "columns": {"geometry": column}}
-    sink = pa.BufferOutputStream()
-    pq.write_table(
-        table.replace_schema_metadata({"geo": json.dumps(geo), **metadata}),
-        sink,
-        compression="zstd",
-        row_group_size=_ROWS_PER_GROUP,
-        use_dictionary=[field.name for field in table.schema if field.type == _TEXT],
-    )
+    table, sink = table.replace_schema_metadata({"geo": json.dumps(geo), **metadata}), pa.BufferOutputStream()
+    texts = [field.name for field in table.schema if field.type == _TEXT]
+    with pq.ParquetWriter(sink, table.schema, compression="zstd", use_dictionary=texts) as writer:
+        sink.write(bytes(padding_bytes))
+        writer.write_table(table, _ROWS_PER_GROUP)
     return sink.getvalue().to_pybytes()
 
 

@@ -4,17 +4,22 @@ import argparse
 import re
 from typing import TYPE_CHECKING, Any
 
+from wakeflow.errors import InputError
+
 if TYPE_CHECKING:
     from wakeflow.catalogue.read import Catalogue
 
 
 def add_catalogue(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("catalogue", metavar="CATALOGUE", help="its folder or URL")
+    add_storage_option(parser)
+
+
+def add_storage_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--storage-option",
         action="append",
         default=[],
-        type=_key_and_value,
         metavar="KEY=VALUE",
         help="an fsspec option, such as anon=true or endpoint_url=...; repeatable",
     )
@@ -31,7 +36,7 @@ def add_filters(parser: argparse.ArgumentParser) -> None:
 
 
 def storage_options(args: argparse.Namespace) -> dict[str, Any]:
-    return dict(args.storage_option)
+    return dict(map(_key_and_value, args.storage_option))
 
 
 def open_filtered(args: argparse.Namespace) -> "Catalogue":
@@ -48,12 +53,9 @@ def open_filtered(args: argparse.Namespace) -> "Catalogue":
 
 
 def _key_and_value(text: str) -> tuple[str, Any]:
-    import yaml
+    from wakeflow.options.yaml_file import parse_value
 
     key, equals, value = text.partition("=")
-    if not equals:
-        raise argparse.ArgumentTypeError("give KEY=VALUE")
-    try:
-        return key, yaml.safe_load(value)
-    except yaml.YAMLError:
-        return key, value
+    if not (key and equals):
+        raise InputError("--storage-option takes KEY=VALUE, such as anon=true")
+    return key, parse_value(value)
