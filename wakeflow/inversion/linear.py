@@ -23,8 +23,9 @@ class Operator(Protocol):
 
 
 def energy(values: np.ndarray) -> float:
-    """The sum of squares."""
-    return float(np.vdot(values, values))
+    """The sum of squares, in double precision: solvers compare costs that agree to seven digits."""
+    flat = values.astype(np.float64, copy=False).ravel()
+    return float(flat @ flat)
 
 
 def robust_sigma(values: np.ndarray) -> float:

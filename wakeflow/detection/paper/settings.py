@@ -45,7 +45,7 @@ class PaperSettings(Settings):
         0.02,
         gt=0,
         le=1,
-        description="How far an arm's line may pass from the wake's apex, over the tile's size. 1 allows any.",
+        description="How far an arm's line may pass from the apex, over the tile's size. 1 allows any.",
     )
     regularisation: float | None = Field(
         None,

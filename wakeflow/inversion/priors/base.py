@@ -57,7 +57,7 @@ class Prior(ABC):
 
     def total(self, terms: np.ndarray) -> float:
         """The sum of lambda times each coefficient's term."""
-        return float(np.sum(self.weight * terms))
+        return float(np.sum(self.weight * terms, dtype=np.float64))
 
 
 def soft_threshold(u: np.ndarray, threshold: Weight) -> np.ndarray:
