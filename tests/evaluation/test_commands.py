@@ -1,5 +1,6 @@
 import re
 
+import fsspec
 import pandas as pd
 import pytest
 from distributed import Client
@@ -104,6 +105,12 @@ def test_direction_only_labels_get_the_wake_table_and_its_roc(own_samples, capsy
     )
     assert re.search(r"auto .*\(1 of 1\).*\(0 of 1\)", capsys.readouterr().out)
     assert [path.name for path in (own_samples / "out").glob("*.png")] == ["roc-wakes.png"]
+
+
+def test_labels_and_images_can_be_at_a_url(own_samples, capsys):
+    fsspec.filesystem("memory").put(str(own_samples / "wakes"), "/labelled", recursive=True)
+    assert evaluate("memory://labelled/labels.csv", "--detector", "auto") == 0
+    assert "(1 of 1)" in capsys.readouterr().out
 
 
 def test_a_label_cannot_become_a_formula(tmp_path):

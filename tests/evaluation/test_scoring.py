@@ -90,11 +90,13 @@ def test_a_ship_that_is_missed_or_unmeasured_counts_as_an_infinite_error():
     )
     ships = pd.DataFrame({"row": [201, 12], "col": 50, "heading_deg": [None, 1], "speed_ms": [None, 5.5]})
     table = match_truth(
-        truth, ships.assign(wake_found=[False, True], heading_sigma_deg=1, speed_sigma_ms=1, flags="")
+        truth,
+        ships.assign(wake_found=[False, True], wake_score=3, heading_sigma_deg=1, speed_sigma_ms=1, flags=""),
     )
     assert table.heading_error_deg.tolist() == [2, np.inf, np.inf]
     assert table.detected.tolist() == [True, True, False]
     assert table.from_range_deg[0] == 81
     assert not match_truth(
-        truth, ships[:0].assign(wake_found=True, heading_sigma_deg=1, speed_sigma_ms=1, flags="")
+        truth,
+        ships[:0].assign(wake_found=True, wake_score=3, heading_sigma_deg=1, speed_sigma_ms=1, flags=""),
     ).detected.any()

@@ -5,6 +5,8 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from wakeflow.pipeline import fork_server
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -20,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
+    fork_server.start()
     scene, catalogue, picture = (args.out / name for name in ("scene.SAFE", "catalogue", "detections.png"))
     print(f"Simulating a Sentinel-1 scene in {scene}", flush=True)
     from wakeflow.catalogue.read import open_catalogue
@@ -38,7 +41,8 @@ def main(args: argparse.Namespace) -> int:
         return 1
     found = open_catalogue(str(catalogue), scene_ids=summary.done)
     plot_scene(open_product(scene), found).savefig(picture)
-    _print_comparison(match_truth(truth, found.ships))
+    # In the order of the picture's numbers.
+    _print_comparison(match_truth(truth, found.ships).sort_values("measured_wake_score", ascending=False))
     print(f"\nCatalogue: {catalogue}\nPicture:   {picture} (turbulent yellow, narrow-V green, Kelvin red)")
     return 0
 

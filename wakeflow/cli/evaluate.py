@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from wakeflow.errors import InputError
+from wakeflow.pipeline import fork_server
 
 if TYPE_CHECKING:
     from wakeflow.config import Config
@@ -53,6 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     _check(args)
+    if not args.scheduler:
+        fork_server.start()
     from wakeflow.config import load_config
     from wakeflow.pipeline.cluster import connect
 
@@ -111,6 +114,7 @@ def _plan(args: argparse.Namespace, config: "Config") -> Callable[[], "Report"]:
         cases = [*simulated_cases(args.what, args.count, args.seed)]
         title = f"{len(cases):,} simulated tiles"
     else:
-        cases = [FileCase(source, label, config.scenes) for source, label in labelled_sources(args.what)]
+        options = config.storage_options
+        cases = [FileCase(*pair, config.scenes, options) for pair in labelled_sources(args.what, options)]
         title = f"{len(cases):,} labelled ships"
     return lambda: experiments.compare(cases, detectors, title)

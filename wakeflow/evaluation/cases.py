@@ -1,6 +1,7 @@
 """One labelled ship, named so that any worker can load or simulate its image."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Protocol
@@ -36,12 +37,14 @@ class SimulatedCase:
 class FileCase:
     """An image of any format that ``open_scene`` reads."""
 
-    source: str
+    source: str = field(repr=False)
     label: Label
-    settings: SceneSettings = field(default_factory=SceneSettings)
+    settings: SceneSettings
+    storage_options: Mapping[str, Any] | None = field(repr=False)
 
     def load(self) -> tuple[Any, Label]:
-        return open_scene(self.source, **self.settings.model_dump(exclude_defaults=True)), self.label
+        settings = self.settings.model_dump(exclude_defaults=True)
+        return open_scene(self.source, self.storage_options, **settings), self.label
 
 
 @dataclass(frozen=True)
@@ -68,11 +71,13 @@ def simulated_cases(name: str, count: int | None, seed: int) -> list[SimulatedCa
     return [SimulatedCase(name, index, seed) for index in range(count or TILE_SETS[name])]
 
 
-def labelled_sources(path: str | os.PathLike[str]) -> list[tuple[str, Label]]:
+def labelled_sources(
+    path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
+) -> list[tuple[str, Label]]:
     """Each label with its image's path or URL, which the file gives relative to its own folder."""
     location = os.fspath(path)
     pairs = []
-    for label in read_labels(path):
+    for label in read_labels(path, storage_options):
         if "://" in label.image:
             source = label.image
         elif "://" in location:

@@ -1,7 +1,7 @@
 """What is known to be true of one ship, and the label file that says so."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,9 +70,11 @@ def label_table(labels: Iterable[Label]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=[column.name for column in _COLUMNS])
 
 
-def read_labels(path: str | os.PathLike[str]) -> list[Label]:
+def read_labels(
+    path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
+) -> list[Label]:
     """Read a label file. Arms are scored only if it has at least one of their columns."""
-    table = read_table(path, _COLUMNS)
+    table = read_table(path, _COLUMNS, storage_options)
     has_arms = any(name in table for name in _ARM_NAMES)
     if not has_arms and "direction_deg" not in table and "has_wake" not in table:
         raise InputError(f"{redact(path)}: no labels; add has_wake and direction_deg, or the arms' columns")

@@ -16,7 +16,15 @@ from wakeflow.simulation.sets import orbit_scene
 
 SCENES = 6
 _MATCH_PX = 15
-_MEASURED = ["wake_found", "heading_deg", "heading_sigma_deg", "speed_ms", "speed_sigma_ms", "flags"]
+_MEASURED = [
+    "wake_found",
+    "wake_score",
+    "heading_deg",
+    "heading_sigma_deg",
+    "speed_ms",
+    "speed_sigma_ms",
+    "flags",
+]
 
 
 def find_annotations(folder: Path) -> list[Path]:

@@ -13,6 +13,8 @@ from wakeflow.errors import InputError
 from wakeflow.evaluation.alterations import ALTERATIONS
 from wakeflow.evaluation.cases import PictureCase, labelled_sources, simulated_cases
 from wakeflow.evaluation.metrics import accuracy_lead, total_counts
+from wakeflow.evaluation.motion import SCENES, find_annotations, score_motion
+from wakeflow.evaluation.real_ships import CHIP_POLARISATIONS, score_boxes, score_lengths
 from wakeflow.evaluation.report import Report
 from wakeflow.evaluation.scoring import is_hit
 from wakeflow.evaluation.tables import markdown, points_ahead, share
@@ -125,8 +127,6 @@ class Targets:
             )
 
     def ships(self) -> Iterator[Line]:
-        from wakeflow.evaluation.real_ships import score_boxes
-
         for alteration, suffix in self._alterations():
             table = score_boxes(self._folder("ships"), alteration)
             self._keep("ships", table, alteration=alteration)
@@ -136,8 +136,6 @@ class Targets:
             yield Line(f"Real open-sea ships{suffix}", "F1 ≥ 0.93", [(text, f1 >= 0.93)])
 
     def length(self) -> Iterator[Line]:
-        from wakeflow.evaluation.real_ships import CHIP_POLARISATIONS, score_lengths
-
         for alteration, suffix in self._alterations():
             table = score_lengths(self._folder("ais-chips"), alteration)
             self._keep("length", table, alteration=alteration)
@@ -173,8 +171,6 @@ class Targets:
         yield Line("Simulated five-arm set", "≥ 10 points above graziano", leads)
 
     def motion(self) -> Iterator[Line]:
-        from wakeflow.evaluation.motion import SCENES, find_annotations, score_motion
-
         n_scenes = min(self.count or SCENES, SCENES)
         tables = score_motion(
             find_annotations(self._folder("products")), self._detectors, n_scenes, self.seed

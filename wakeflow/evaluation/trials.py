@@ -49,7 +49,8 @@ def parse_detector(name: str, base: WakeSettings) -> WakeSettings:
     try:
         if len(parts) > (1 if parts[0] not in ("auto", "paper") else 3 if "lp" in parts else 2):
             raise ValueError(name)
-        return WakeSettings(**base.model_dump() | dict(zip(("method", "prior", "p"), parts, strict=False)))
+        chosen = dict(zip(("method", "prior", "p"), parts, strict=False))
+        return WakeSettings.model_validate(base.model_dump() | chosen)
     except ValueError:
         raise InputError(
             f"{name!r} is not a detector; write a method ({', '.join(methods)}), after auto or paper "

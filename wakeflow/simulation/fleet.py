@@ -35,11 +35,13 @@ def random_fleet(
     ships = []
     for number, place in enumerate(rng.permutation(n_rows * n_cols)[:count]):
         row, col = ((np.array(divmod(place, n_cols)) + rng.uniform(0.38, 0.62, 2)) * cell).tolist()
-        side = slice(None, None, rng.choice((1, -1)))
+        port = float(rng.choice((1, -1)) > 0)
+        turbulent_db, narrow_v_db = -rng.uniform(3.5, 5), rng.uniform(2.5, 4)
+        kelvin_db = rng.uniform(1.5, 2.5) * (rng.random() < 0.3)
         wake = WakeLook(
-            turbulent_db=-rng.uniform(3.5, 5),
-            narrow_v_db=(rng.uniform(2.5, 4), 0.0)[side],
-            kelvin_db=(rng.uniform(1.5, 2.5) * (rng.random() < 0.3), 0.0)[side],
+            turbulent_db=turbulent_db,
+            narrow_v_db=(narrow_v_db * port, narrow_v_db * (1 - port)),
+            kelvin_db=(kelvin_db * port, kelvin_db * (1 - port)),
             narrow_v_angle_deg=rng.uniform(2.5, 4),
         )
         speed_ms = fastest_ms * rng.uniform(0.5, 1)
