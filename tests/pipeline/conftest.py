@@ -1,10 +1,12 @@
 from functools import partial
 
+import dask
 import pandas as pd
 import pytest
 from distributed import Client
 
 import wakeflow
+from tests.support.clusters import QUIET
 from tests.support.runs import Place
 from tests.support.s3 import bucket, s3_server  # noqa: F401
 from wakeflow.simulation import simulate_scene
@@ -41,7 +43,9 @@ def client():
         "host": "127.0.0.1",
     }
     options |= {"scheduler_kwargs": {"dashboard": False}, "memory_limit": 0}
-    with Client(processes=False, protocol="tcp://", set_as_default=False, **options) as client:
+    with dask.config.set(QUIET):
+        client = Client(processes=False, protocol="tcp://", set_as_default=False, **options)
+    with client:
         yield client
 
 

@@ -60,7 +60,7 @@ def test_a_script_without_a_main_guard_on_two_workers_gives_the_results_of_one(s
 
 
 def test_the_real_safe_with_planted_ships(samples, run, out, tmp_path):
-    """One patch lies in the Adriatic, where its truth comes from the real orbit. A copy lies in the Apennines."""
+    """A patch in the Adriatic, whose truth comes from the real orbit, and a copy in the Apennines."""
     [original] = (samples / "products" / "s1-sarsen").glob("*.SAFE")
     safe = shutil.copytree(original, tmp_path / original.name, copy_function=shutil.copyfile)
     [annotation], [raster] = safe.glob("annotation/*.xml"), safe.glob("measurement/*.tiff")

@@ -1,7 +1,7 @@
 """A real `dask scheduler` with separate `dask worker` processes on loopback, whose workers fail on demand.
 
-The workers preload this file. A file in the cluster's ``faults`` folder, named after a ship's id, says what is
-to happen at that ship's tile: "die", "die once" or "hang". A file named "disk full" fails every local write.
+The workers preload this file. A file in the cluster's ``faults`` folder, named after a ship's id, says what
+happens at that ship's tile: "die", "die once" or "hang". A file named "disk full" fails every local write.
 """
 
 import errno
@@ -13,6 +13,14 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
+
+# An idle cluster spends most of its CPU time on watching itself.
+QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.tick.interval": "1s",
+}
 
 _FAULTS = "WAKEFLOW_TEST_FAULTS"
 
@@ -74,6 +82,10 @@ class RealCluster:
             "DASK_TEMPORARY_DIRECTORY": str(self.folder),
             # Every death is then blamed on all that was queued on the worker, which is the hardest case.
             "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0",
+            **{
+                f"DASK_{key.upper().replace('.', '__').replace('-', '_')}": str(value)
+                for key, value in QUIET.items()
+            },
             **environment,
         }
         on_loopback = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]

@@ -4,8 +4,9 @@ import argparse
 import logging
 import re
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from wakeflow.cli.catalogue_arguments import add_storage_option, storage_options
 from wakeflow.errors import InputError, redact
 from wakeflow.pipeline import fork_server
 
@@ -30,13 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--aoi", metavar="AREA", help="search only west,south,east,north, or a vector file's polygons")
     add("--scheduler", metavar="ADDRESS", help="a running Dask scheduler; default: a local cluster")
     add("--workers", type=int, metavar="N", help="workers to start; default: one per core")
-    add(
-        "--storage-option",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="an fsspec option, such as anon=true; repeatable",
-    )
+    add_storage_option(parser)
     add("--dry-run", action="store_true", help="list the scenes and their sizes, and write nothing")
     add = parser.add_mutually_exclusive_group().add_argument
     add("--reprocess", action="store_true", help="replace scenes that are already done")
@@ -70,20 +65,11 @@ def _configuration(args: argparse.Namespace) -> "Config":
         "out": args.out,
         "aoi": args.aoi,
         "known_ships": args.ships,
-        "storage_options": dict(map(_storage_option, args.storage_option)),
+        "storage_options": storage_options(args),
         "cluster": cluster,
         "stac": stac,
     }
     return load_config(args.config, overrides)
-
-
-def _storage_option(text: str) -> tuple[str, Any]:
-    from wakeflow.options.yaml_file import parse_value
-
-    key, equals, value = text.partition("=")
-    if not (key and equals):
-        raise InputError("--storage-option takes KEY=VALUE, such as anon=true")
-    return key, parse_value(value)
 
 
 def _list_scenes(config: "Config") -> int:
@@ -102,6 +88,8 @@ def _run(config: "Config", args: argparse.Namespace) -> int:
     log, handler = logging.getLogger("wakeflow"), _ToStandardError()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
+    # It would add tracebacks to the line that says the scheduler was lost.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         summary = run(config=config, reprocess="changed" if args.reprocess_changed else args.reprocess)
     except RunStoppedError as error:

@@ -2,12 +2,18 @@
 
 import logging
 import posixpath
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 
+from distributed import Client
+
 from wakeflow.errors import InputError
+from wakeflow.pipeline.cluster import connect
+from wakeflow.pipeline.dispatch import Dispatcher
 from wakeflow.pipeline.ledger import Ledger
 from wakeflow.pipeline.progress import Progress
+from wakeflow.pipeline.retries import retried
+from wakeflow.pipeline.roster import Roster
 from wakeflow.pipeline.scene import SceneRun, Setup
 from wakeflow.pipeline.summary import Summary, counted, describe_error
 from wakeflow.pipeline.task import Routine, Task
@@ -22,46 +28,49 @@ _log = logging.getLogger("wakeflow")
 
 
 class Archive:
-    """Hands the dispatcher one routine per source, and keeps the summary."""
+    """Gives the dispatcher one routine per source, and keeps the summary."""
 
-    def __init__(
-        self, setup: Setup, ledger: Ledger, summary: Summary, progress: Progress, replace: bool
-    ) -> None:
-        self._sources: Iterator[tuple[int, Source]] = iter(())
+    def __init__(self, setup: Setup, ledger: Ledger, sources: Sequence[Source], shows_progress: bool) -> None:
         self._setup = setup
         self._ledger = ledger
-        self._summary = summary
-        self._progress = progress
-        self._replace = replace
+        skipped = [str(source.scene_id) for source in sources if ledger.is_finished(source.scene_id)]
+        waiting = [source for source in sources if not ledger.is_finished(source.scene_id)]
+        self.summary = Summary(setup.writer.store.name, skipped=skipped)
+        self._unlisted = [(source, source.problem) for source in waiting if source.problem is not None]
+        self._listed = [source for source in waiting if source.problem is None]
+        self._progress = Progress(len(self._listed), shows_progress)
         self._unrecorded_in_a_row = 0
 
-    def take(self, sources: Sequence[Source]) -> bool:
-        """Record those that could not even be listed, and say whether any is left for a cluster."""
-        for source in sources:
-            if source.problem is not None:
-                self._summary.unreadable += 1
-                scene = self._setup.scene_row(source)
-                self._setup.writer.record_failure(
-                    self._note_failure(source, scene, describe_error(source.problem))
-                )
-        readable = [source for source in sources if source.problem is None]
-        self._sources = enumerate(readable)
-        return bool(readable)
-
-    def next_routine(self, timings: Timings) -> Routine | None:
-        return next((self._routine(number, source, timings) for number, source in self._sources), None)
+    def run(self, client: Client | None) -> None:
+        """No cluster is started unless there is a scene to open."""
+        config, writer = self._setup.config, self._setup.writer
+        for source, problem in self._unlisted:
+            self.summary.unreadable += 1
+            failure = self._note_failure(source, self._setup.scene_row(source), describe_error(problem))
+            retried(config.execution, partial(writer.record_failure, failure))
+        if self._listed:
+            folder = None if "://" in writer.store.url else writer.store.url
+            routines = (partial(self._routine, number, source) for number, source in enumerate(self._listed))
+            with (
+                connect(config.cluster, client) as client,
+                self._progress.shown(),
+                Roster(client, folder, config.execution.worker_wait_s) as roster,
+            ):
+                Dispatcher(client, roster, config.execution).run(routines)
+        self.summary.done.sort()
+        self.summary.skipped.sort()
 
     def _routine(self, number: int, source: Source, timings: Timings) -> Routine:
         work = SceneRun(self._setup, source, timings, partial(self._progress.advance, number))
         try:
             scene_id = yield from work.open()
-            is_new = self._ledger.claim(scene_id) and (yield from work.process(self._replace))
+            is_new = self._ledger.claim(scene_id) and (yield from work.process(self._ledger.replaces))
         except GeneratorExit:
             work.abandon()
             raise
         except Exception as error:
             cause = describe_error(error)
-            self._summary.unreadable += isinstance(error, InputError) or not work.was_read
+            self.summary.unreadable += isinstance(error, InputError) or not work.was_read
         else:
             self._note_success(number, work, is_new)
             return
@@ -79,7 +88,7 @@ class Archive:
                 raise RunStoppedError(f"the catalogue takes no writes: {describe_error(error)}") from None
 
     def _note_success(self, number: int, work: SceneRun, is_new: bool) -> None:
-        summary, scene_id = self._summary, work.scene["scene_id"]
+        summary, scene_id = self.summary, work.scene["scene_id"]
         for stage, seconds in work.stage_seconds.items():
             summary.timings[stage] = summary.timings.get(stage, 0) + seconds
         if not is_new:
@@ -102,8 +111,9 @@ class Archive:
         """Returns the row for the scenes table."""
         stem = posixpath.splitext(posixpath.basename(source.name.rstrip("/")))[0]
         # A file that does not open has no id of its own yet.
-        scene_id = scene.get("scene_id") or source.scene_id or content_id(stem, ascii(source.name).encode())
+        stand_in = self._ledger.done_from(source) or content_id(stem, ascii(source.name).encode())
+        scene_id = scene.get("scene_id") or source.scene_id or stand_in
         line = cause if source.name in cause else f"{source.name}: {cause}"
-        self._summary.failed[str(scene_id)] = line
+        self.summary.failed[str(scene_id)] = line
         _log.error("failed: %s", line)
         return scene | {"scene_id": scene_id, "error": cause}

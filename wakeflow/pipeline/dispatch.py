@@ -16,7 +16,7 @@ import queue
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from concurrent.futures import Future as Pending
 from dataclasses import dataclass, field
@@ -28,6 +28,7 @@ from distributed import Client, Future, KilledWorker
 from wakeflow._version import __version__
 from wakeflow.errors import WakeflowError
 from wakeflow.options.execution import ExecutionSettings
+from wakeflow.pipeline.retries import pause_s
 from wakeflow.pipeline.roster import Roster
 from wakeflow.pipeline.task import Routine, Task
 from wakeflow.pipeline.workers import RunStoppedError, Timings, UnfitWorkerError, run_task, timed
@@ -76,7 +77,7 @@ class Dispatcher:
         self._finished: queue.SimpleQueue[Pending[Any]] = queue.SimpleQueue()
         self._client_threads = ThreadPoolExecutor(_CLIENT_THREADS, "wakeflow-commit")
 
-    def run(self, next_routine: Callable[[Timings], Routine | None]) -> None:
+    def run(self, routines: Iterator[Callable[[Timings], Routine]]) -> None:
         """Run routines until none is left. Each is given a record that fills with its tasks' times.
 
         However this ends, no task is left running.
@@ -85,10 +86,9 @@ class Dispatcher:
             while True:
                 threads = self._roster.threads()
                 room = self._settings.scenes_in_flight or 2 * threads + 2
-                while len(self._steps) < room:
+                while len(self._steps) < room and (start := next(routines, None)):
                     timings: Timings = {}
-                    if (routine := next_routine(timings)) is None:
-                        break
+                    routine = start(timings)
                     self._resume(_Step(routine, next(self._numbers), timings), partial(next, routine))
                 if not self._steps:
                     return
@@ -180,12 +180,11 @@ class Dispatcher:
         elif self._client.status != "running":
             raise self._roster.scheduler_lost()
         elif isinstance(error, CancelledError):
-            self._roster.threads()
             raise RunStoppedError("the Dask scheduler cancelled the run's tasks")
         elif isinstance(error, KilledWorker):
             self._after_death(attempt, is_own=error.task == key)
-        elif _is_transient(error) and attempt.failures < self._settings.retries:
-            attempt.not_before_s = time.monotonic() + self._settings.retry_wait_s * 2**attempt.failures
+        elif (wait_s := pause_s(error, attempt.failures, self._settings)) is not None:
+            attempt.not_before_s = time.monotonic() + wait_s
             attempt.failures += 1
             self._delayed.append(attempt)
         else:
@@ -229,11 +228,6 @@ def _release(task: Task) -> None:
     task.future = None
     for one in task.inputs:
         _release(one)
-
-
-def _is_transient(error: BaseException) -> bool:
-    lasting = (PermissionError, FileNotFoundError, WakeflowError)
-    return isinstance(error, OSError | MemoryError) and not isinstance(error, lasting)
 
 
 def _outcome(call: Callable[[], Any]) -> tuple[Any, Exception | None]:

@@ -28,13 +28,14 @@ class Ledger:
         self._writer = writer
         self._science = science
         self._digest = science.digest
-        self._reprocess = reprocess
+        self._redoes_all = bool(reprocess) and reprocess != "changed"
+        self.replaces = bool(reprocess)
         self._claimed: set[str] = set()
         self._refresh()
 
     def refuse_changes(self, sources: Sequence[Source]) -> None:
         """Stop, before any work, a run that would mix methods or skip a scene that it would do otherwise."""
-        if self._reprocess:
+        if self.replaces:
             return
         named = {key for source in sources for key in (source.scene_id, source.name)}
         conflicts = [
@@ -49,16 +50,20 @@ class Ledger:
     def is_finished(self, scene_id: str | None) -> bool:
         """Whether there is nothing to do for this scene."""
         state = self._done.get(scene_id or "")
-        return state is not None and self._reprocess is not True and state.settings_hash == self._digest
+        return state is not None and not self._redoes_all and state.settings_hash == self._digest
 
     def claim(self, scene_id: str) -> bool:
         """Take on a scene whose id is now known, unless it is finished or a copy of it has been taken on."""
         if self.is_finished(scene_id) or scene_id in self._claimed:
             return False
-        if scene_id in self._done and not self._reprocess:
+        if scene_id in self._done and not self.replaces:
             raise InputError(f"{self._describe([scene_id])}: {_WAY_OUT}")
         self._claimed.add(scene_id)
         return True
+
+    def done_from(self, source: Source) -> str | None:
+        """The id of the scene that this source gave when it was last done."""
+        return self._by_source.get(source.name)
 
     def warn_of_mixture(self) -> None:
         """Looks again, because another run may have been writing too."""
@@ -68,6 +73,7 @@ class Ledger:
 
     def _refresh(self) -> None:
         self._done = {key: state for key, state in self._writer.finished().items() if state.status == DONE}
+        self._by_source = {state.source: key for key, state in self._done.items()}
 
     def _made_otherwise(self) -> list[str]:
         return [scene_id for scene_id, state in self._done.items() if state.settings_hash != self._digest]

@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -17,14 +17,11 @@ from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.config import Config, ConfigSource, load_config
 from wakeflow.errors import InputError
 from wakeflow.pipeline.archive import Archive
-from wakeflow.pipeline.cluster import connect
-from wakeflow.pipeline.dispatch import Dispatcher
 from wakeflow.pipeline.ledger import Ledger, Reprocess
-from wakeflow.pipeline.progress import Progress
-from wakeflow.pipeline.roster import Roster
+from wakeflow.pipeline.retries import retried
 from wakeflow.pipeline.scene import Setup
 from wakeflow.pipeline.science import Science
-from wakeflow.pipeline.summary import Summary, counted
+from wakeflow.pipeline.summary import Summary, counted, describe_error
 from wakeflow.pipeline.task import Task
 from wakeflow.pipeline.workers import RunStoppedError, given
 from wakeflow.scenes.aoi import read_aoi
@@ -88,44 +85,32 @@ def run(
     science = Science.of(config, known, area)
     listed = list(expand_sources(config.sources if sources is None else sources, options, config.stac, area))
 
-    writer = CatalogueWriter(config.out, config.catalogue_options)
-    ledger = Ledger(writer, science, reprocess if reprocess == "changed" else bool(reprocess))
+    writer = retried(config.execution, partial(CatalogueWriter, config.out, config.catalogue_options))
+    ledger = retried(config.execution, partial(Ledger, writer, science, reprocess))
     ledger.refuse_changes(listed)
-    summary = Summary(writer.store.name)
-    summary.skipped += [str(source.scene_id) for source in listed if ledger.is_finished(source.scene_id)]
-    waiting = [source for source in listed if not ledger.is_finished(source.scene_id)]
-
     setup = Setup(config, science, writer, known and Task("ships", partial(given, known)))
-    shown = Progress(sum(source.problem is None for source in waiting), progress)
-    archive = Archive(setup, ledger, summary, shown, replace=bool(reprocess))
+    archive = Archive(setup, ledger, listed, progress)
+    summary = archive.summary
     with _stopping_cleanly(summary):
-        if archive.take(waiting):
-            with connect(config.cluster, client) as client, shown.shown():
-                folder = None if "://" in writer.store.url else writer.store.url
-                with Roster(client, folder, config.execution.worker_wait_s) as roster:
-                    Dispatcher(client, roster, config.execution).run(archive.next_routine)
-        summary.done.sort()
-        summary.skipped.sort()
-        _after_the_scenes(config, writer, sorted({*summary.done, *summary.skipped} - set(summary.failed)))
-    if summary.done:
-        ledger.warn_of_mixture()
+        archive.run(client)
+        retried(config.execution, partial(_after_the_scenes, config, writer, ledger, summary))
     if known and summary.done and not summary.ships:
         _log.warning("none of the ships in %s lies in the scenes that were done", known.source)
     summary.elapsed_s = time.perf_counter() - start_s
     return summary
 
 
-def _after_the_scenes(config: Config, writer: CatalogueWriter, scene_ids: Sequence[str]) -> None:
+def _after_the_scenes(config: Config, writer: CatalogueWriter, ledger: Ledger, summary: Summary) -> None:
     """Skipped scenes are included, because the run that committed them may not have got this far."""
+    scene_ids = sorted({*summary.done, *summary.skipped} - set(summary.failed))
     if scene_ids and config.execution.flag_fixed_objects:
         flag_fixed_objects(writer, scene_ids)
     if scene_ids and config.ais.files:
         from wakeflow.ais.match import match_ais
 
-        _log.info(
-            "%s",
-            match_ais(writer.store.url, config.ais.files, config.ais, scene_ids, config.catalogue_options),
-        )
+        _log.info("%s", match_ais(writer, config.ais.files, config.ais, scene_ids, config.storage_options))
+    if summary.done:
+        ledger.warn_of_mixture()
 
 
 @contextmanager
@@ -147,8 +132,8 @@ def _stopping_cleanly(summary: Summary) -> Iterator[None]:
     except (KeyboardInterrupt, SystemExit):
         _log.warning("stopped with %s", standing())
         raise
-    except RunStoppedError as error:
-        raise RunStoppedError(f"{error}. Stopped with {standing()}") from None
+    except (RunStoppedError, OSError) as error:
+        raise RunStoppedError(f"{describe_error(error)}. Stopped with {standing()}") from None
     finally:
         if takes_signal:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)

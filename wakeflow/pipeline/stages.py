@@ -66,7 +66,7 @@ class Measured:
 
 def describe(product: Product) -> dict[str, Any]:
     """The product's columns of the scenes table."""
-    names = ("scene_id", "sensor", "platform", "mode", "polarisations", "start_time", "stop_time")
+    names = ("scene_id", "sensor", "platform", "mode", "polarisations", "start_time", "stop_time", "notes")
     size = {"height_px": product.shape[0], "width_px": product.shape[1]}
     return {name: getattr(product, name) for name in names} | size | {"geometry": product.footprint()}
 

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+import shapely
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.support.runs import Place
+from tests.support.stac import web  # noqa: F401
+from wakeflow.pipeline.bands import Bands, Layout, with_cut_outs
+from wakeflow.pipeline.task import Task
+from wakeflow.scenes.open import open_product
+from wakeflow.scenes.window import Window
+from wakeflow.simulation import simulate_scene
+
+SHAPE = (700, 900)
+VALUES = np.arange(1, 1 + SHAPE[0] * SHAPE[1], dtype=np.float32).reshape(SHAPE)
+
+
+@st.composite
+def windows(draw):
+    rows, cols = (sorted(draw(st.sets(st.integers(0, size), min_size=2, max_size=2))) for size in SHAPE)
+    return Window(*rows, *cols)
+
+
+def computed(task):
+    return task.call(*map(computed, task.inputs))
+
+
+@given(
+    wanted=st.lists(windows(), min_size=1, max_size=5),
+    storage=st.sampled_from([((1, 900), True), ((7, 900), False), ((256, 256), False), (SHAPE, False)]),
+    max_rows=st.integers(128, 1000),
+)
+def test_cut_outs_equal_direct_reads_and_no_stored_block_is_read_twice(wanted, storage, max_rows):
+    layout, product = Layout(SHAPE, *storage), open_product(VALUES)
+    rectangles = layout.bands(layout.cells(wanted), layout.cells([]), max_rows)
+    reads = np.zeros(SHAPE, int)
+    height, width = (1, 1) if layout.reads_part_rows else layout.block_shape
+    for row0, row1, col0, col1 in (window for band in rectangles for window in band):
+        reads[row0 - row0 % height : row1 + -row1 % height, col0 - col0 % width : col1 + -col1 % width] += 1
+    assert reads.max() == 1
+
+    bands = Bands(Task("open", lambda: product), product.co_pol, rectangles)
+    blank = open_product(np.ones_like(VALUES))
+    held = with_cut_outs(blank, map(computed, bands.cut(wanted)), needs_land=True)
+    for window in wanted:
+        assert np.array_equal(held.read_raw(window), VALUES[window.slices])
+
+
+def test_cells_of_land_are_left_out_unless_a_tile_needs_them():
+    layout, product, whole = Layout(SHAPE, (256, 256), False), open_product(VALUES), Window(0, 700, 0, 900)
+    sea = layout.sea_cells([whole], shapely.box(-1, -1, 511, 800))
+    assert sea.tolist() == [[False, True, True, True]] * 3
+    cut = Bands(Task("open", lambda: product), product.co_pol, layout.bands(sea, sea, 256)).cut([whole])
+    for_search, for_tile = (with_cut_outs(product, map(computed, cut), flag) for flag in (False, True))
+    assert np.array_equal(for_search.read_raw(whole), np.where(np.arange(900) < 256, 0, VALUES))
+    assert np.array_equal(for_tile.read_raw(whole), VALUES)
+
+
+@pytest.mark.parametrize("cog", [False, True], ids=["striped", "cog"])
+def test_a_run_fetches_each_raster_about_once(run, web, tmp_path, cog):  # noqa: F811
+    simulate_scene(tmp_path / "scene.SAFE", shape=(1400, 1400), ships=4, cog=cog)
+    web.publish(tmp_path / "scene.SAFE")
+    for name, left_out in (("dual", "nothing"), ("single", "-vh-")):
+        web.files = {path: content for path, content in web.files.items() if left_out not in path}
+        web.requests, web.bytes_served = [], 0
+        out = Place(str(tmp_path / name))
+        summary = run(f"{web.url}/open/scene.SAFE/manifest.safe", out.url, {"execution": {"block_px": 512}})
+        assert summary.wakes == 4
+        assert web.bytes_served < 1.1 * sum(map(len, web.files.values()))
+        assert len(web.requests) < 60

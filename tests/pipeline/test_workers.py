@@ -1,0 +1,51 @@
+import pytest
+from distributed import Client
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import wakeflow
+from wakeflow.pipeline.mapping import map_tasks
+from wakeflow.pipeline.roster import Roster
+from wakeflow.pipeline.workers import UnfitWorkerError, run_task
+
+
+def test_tasks_get_one_thread_and_a_users_worker_keeps_its_own(client):
+    def blas_threads(_=None):
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(3, "blas"):
+        before = blas_threads()
+        assert map_tasks(blas_threads, [0], client) == [{1}]
+        assert blas_threads() == before and 3 in before
+
+
+def test_map_tasks_keeps_order_and_items_and_raises(client):
+    items = [(len, "looks like a task"), 2, 2]
+    assert map_tasks(lambda item: [item], items, client) == [[item] for item in items]
+    with pytest.raises(ZeroDivisionError):
+        map_tasks(lambda item: 1 / item, [1, 0], client)
+
+
+def test_a_late_worker_of_another_version_refuses_work():
+    with pytest.raises(UnfitWorkerError, match=r"needs 0\.0\.1"):
+        run_task("0.0.1", ("open", 0), list)
+
+
+def test_a_worker_that_does_not_see_the_catalogues_folder_is_named(client, tmp_path):
+    with (
+        pytest.raises(UnfitWorkerError, match="does not see"),
+        Roster(client, str(tmp_path / "elsewhere"), 1),
+    ):
+        pass
+
+
+def test_a_cluster_without_workers_is_given_up(scenes, out):
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with (
+        Client(n_workers=0, processes=False, set_as_default=False, **options) as empty,
+        pytest.raises(wakeflow.WakeflowError, match="had no worker"),
+    ):
+        wakeflow.run(scenes[1], out.url, {"execution": {"worker_wait_s": 0.2}}, empty)
