@@ -17,8 +17,14 @@ class AisSettings(Settings):
     files: Annotated[tuple[str, ...], BeforeValidator(_listed)] = Field(
         (), description="AIS files, folders or globs to match after a run. Empty: no matching."
     )
+    position_sigma_m: float = Field(
+        75.0,
+        ge=5,
+        le=5000,
+        description="The usual distance between a ship and its fresh report, once shifted.",
+    )
     max_distance_m: float = Field(
-        1000.0, ge=10, le=20_000, description="The farthest a ship may be from where AIS says it is imaged."
+        1500.0, ge=10, le=20_000, description="The farthest a ship may be from where AIS says it is imaged."
     )
     max_gap_minutes: float = Field(
         15.0, gt=0, le=240, description="Reports farther than this from the time of imaging are not used."

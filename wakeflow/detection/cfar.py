@@ -33,7 +33,9 @@ class Clutter:
     threshold: np.ndarray
 
 
-def find_hits(power: np.ndarray, cell_px: int, false_alarm_rate: float, ceiling: float = np.inf) -> tuple[np.ndarray, Clutter]:
+def find_hits(
+    power: np.ndarray, cell_px: int, false_alarm_rate: float, ceiling: float = np.inf
+) -> tuple[np.ndarray, Clutter]:
     """The boxes above their threshold as rows of (scale index, top row, left column), and the clutter.
 
     ``ceiling`` is the power at which the image clips.

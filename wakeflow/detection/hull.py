@@ -43,6 +43,15 @@ class Hull:
         along, across = self.offsets(rows, cols)
         return np.abs(along) - self.length_px / 2, np.abs(across) - self.width_px / 2
 
+    def reaching(self, other: "Hull") -> "Hull":
+        """This hull, lengthened to the far end of another that lies beyond it."""
+        down, right = other.row - self.row, other.col - self.col
+        distance = math.hypot(down, right)
+        length = distance + (self.length_px + other.length_px) / 2
+        share = (length - self.length_px) / 2 / distance
+        axis_deg = math.degrees(math.atan2(right, -down)) % 180
+        return Hull(self.row + share * down, self.col + share * right, length, self.width_px, axis_deg)
+
 
 @dataclass(frozen=True)
 class Blob:

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from wakeflow.detection.hull import Hull
 from wakeflow.detection.ship_candidates import Candidate
 from wakeflow.detection.ship_plan import SearchPlan
 
@@ -13,64 +15,84 @@ _SIDELOBE_REACH_PX = 400
 _LONGEST_HULL_M = 400
 _WIDEST_GAP_M = 70
 _SPECK_SHARE = 0.05
+_SPECK_REACH_PX = 300
 _WAKE_REACH_PX = 200
 
 
 def drop_grey(candidates: list[Candidate], nearly_white: float) -> list[Candidate]:
     """A picture that reaches white was stretched so that ships clip. Ghosts and breaking waves stay grey.
 
-    A single white pixel is enough for a thin hull, but not for a speck far smaller than the picture's ships.
+    A single white pixel is enough for a thin hull, but not for a speck far smaller than a ship nearby.
     """
-    speck_energy = _SPECK_SHARE * max((one.energy for one in candidates), default=0)
+    bright = [one for one in candidates if one.peak_power >= nearly_white**2]
+    seeds = np.array([one.seed for one in bright]).reshape(-1, 2)
+    energies = np.array([one.energy for one in bright])
     return [
         one
-        for one in candidates
-        if one.amplitude >= nearly_white or (one.peak_power >= nearly_white**2 and one.energy > speck_energy)
+        for one, near in zip(bright, KDTree(seeds).query_ball_point(seeds, _SPECK_REACH_PX), strict=True)
+        if one.amplitude >= nearly_white or one.energy > _SPECK_SHARE * energies[near].max()
     ]
 
 
 def merge_candidates(
     candidates: Iterable[Candidate], plan: SearchPlan, azimuth_deg: float
 ) -> list[Candidate]:
-    """The ships among the candidates, whatever their order. ``azimuth_deg`` is the image direction of flight."""
+    """The ships among the candidates, in any order. ``azimuth_deg`` is the image direction of flight."""
     ranked = sorted(set(candidates), key=lambda one: (-one.energy, one.seed, one.sea_amplitude))
-    if not ranked:
-        return []
-    seeds = np.array([one.seed for one in ranked])
-    tree = KDTree(seeds)
-    dropped = np.zeros(len(ranked), bool)
+    tree = KDTree(np.array([one.seed for one in ranked]).reshape(-1, 2))
+    ships, absorbed = [], set()
     for index, ship in enumerate(ranked):
-        if dropped[index]:
+        if index in absorbed:
             continue
-        for other in tree.query_ball_point(seeds[index], _SIDELOBE_REACH_PX):
-            if other > index and not dropped[other]:
-                weaker = ranked[other]
-                dropped[other] = _is_part(weaker, ship, plan) or _is_sidelobe(weaker, ship, azimuth_deg) or _is_wake(weaker, ship)
-    return [ship for ship, is_dropped in zip(ranked, dropped, strict=True) if not is_dropped]
+        near = {other for other in tree.query_ball_point(ship.seed, _SIDELOBE_REACH_PX) if other > index}
+        for other in sorted(
+            near - absorbed, key=lambda other: (math.dist(ranked[other].seed, ship.seed), other)
+        ):
+            weaker = ranked[other]
+            if _is_sidelobe(weaker, ship, azimuth_deg) or _is_wake(weaker, ship):
+                absorbed.add(other)
+            elif _continues(weaker, ship, plan.spacing_m):
+                absorbed.add(other)
+                if 4 * weaker.amplitude > ship.amplitude:
+                    ship = replace(ship, hull=ship.hull.reaching(_hull_about(weaker, ship)))
+            elif _is_fragment(weaker, ship):
+                absorbed.add(other)
+        ships.append(ship)
+    return ships
 
 
-def _is_part(weaker: Candidate, ship: Candidate, plan: SearchPlan) -> bool:
-    down, right = weaker.seed[0] - ship.seed[0], weaker.seed[1] - ship.seed[1]
-    hull = ship.hull
-    beyond_end, beyond_side = hull.gaps(down + weaker.hull.row, right + weaker.hull.col)
-    if beyond_end <= 2 and beyond_side <= 2:
-        return True
-    gap = beyond_end - weaker.hull.length_px / 2
-    if (
-        weaker.energy < ship.energy / 4
-        and gap <= 0.4 * hull.length_px
-        and beyond_side <= 2 + hull.length_px / 8
-    ):
-        return True
-    if plan.spacing_m is None:
+def _hull_about(weaker: Candidate, ship: Candidate) -> Hull:
+    hull = weaker.hull
+    return replace(
+        hull, row=hull.row + (weaker.seed[0] - ship.seed[0]), col=hull.col + (weaker.seed[1] - ship.seed[1])
+    )
+
+
+def _is_fragment(weaker: Candidate, ship: Candidate) -> bool:
+    """Inside the ship's hull, or small and just beside it."""
+    part, length_px = _hull_about(weaker, ship), ship.hull.length_px
+    beyond_end, beyond_side = ship.hull.gaps(part.row, part.col)
+    return bool(
+        max(beyond_end, beyond_side) <= 2
+        or (
+            weaker.energy < ship.energy / 4
+            and beyond_end - part.length_px / 2 <= 0.4 * length_px
+            and beyond_side <= 2 + length_px / 8
+        )
+    )
+
+
+def _continues(weaker: Candidate, ship: Candidate, spacing_m: float | None) -> bool:
+    """Just beyond the hull's end. A hull often shows as points, with too little between them to outline."""
+    if spacing_m is None:
         return False
-    # Bow and stern often show as two points, with too little between them to outline.
+    hull, part = ship.hull, _hull_about(weaker, ship)
+    gap_px = math.hypot(part.row - hull.row, part.col - hull.col) - (hull.length_px + part.length_px) / 2
+    if gap_px * spacing_m > _WIDEST_GAP_M or gap_px < -part.length_px / 2:
+        return False
     is_point = hull.length_px < 1.5 * hull.width_px
-    if is_point:
-        gap = math.hypot(down, right) - (hull.length_px + weaker.hull.length_px) / 2
-    span_m = (hull.length_px + gap + weaker.hull.length_px) * plan.spacing_m
-    in_line = is_point or beyond_side <= 2
-    return bool(in_line and gap * plan.spacing_m <= _WIDEST_GAP_M and span_m <= _LONGEST_HULL_M)
+    in_line = is_point or hull.gaps(part.row, part.col)[1] <= 2
+    return bool(in_line and (hull.length_px + gap_px + part.length_px) * spacing_m <= _LONGEST_HULL_M)
 
 
 def _is_wake(weaker: Candidate, ship: Candidate) -> bool:

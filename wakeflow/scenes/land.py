@@ -22,17 +22,17 @@ class LandSettings(Settings):
     mask: str = Field(
         "coastline",
         min_length=1,
-        description="coastline (offline, 1 km cells), none, or a file of land polygons or non-zero land pixels.",
+        description="coastline (offline), none, or a file of land polygons or of non-zero land pixels.",
     )
     buffer_m: float | None = Field(
         None,
         ge=0,
         le=50_000,
-        description="Sea left out around land. Default: 500 for the coastline, 0 for a file.",
+        description="Sea left out around land. Empty: 750 for the coastline, 0 for a file.",
     )
 
 
-_COASTLINE_BUFFER_M = 500.0
+_COASTLINE_BUFFER_M = 750.0
 
 
 @dataclass(frozen=True)

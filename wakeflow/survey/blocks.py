@@ -82,12 +82,11 @@ def search_block(
     settings: ShipSettings,
     land: LandMask,
     aoi: shapely.Geometry | None = None,
-    raw: np.ndarray | None = None,
 ) -> BlockResult:
-    """Search one block. ``raw`` is its read window in the search polarisation, if the caller has it."""
+    """Read one block with its halo, and search it."""
     plan = _plan(product, settings)
     window = block_read_window(product, block, settings)
-    power, white = _read(product, window, settings, raw)
+    power, white = _read(product, window, settings)
     if (on_land := land.window(window)) is not None:
         power = np.where(on_land, np.float32(np.nan), power)
     core = Window(*np.subtract(block, [window.row0, window.row0, window.col0, window.col0]).tolist())
@@ -137,16 +136,11 @@ def hull_read_window(product: Product, row: float, col: float, settings: ShipSet
     return block_read_window(product, Window(pixel[0], pixel[0] + 1, pixel[1], pixel[1] + 1), settings)
 
 
-def measure_hull(
-    product: Product, row: float, col: float, settings: ShipSettings, raw: np.ndarray | None = None
-) -> dict[str, Any]:
-    """The hull columns of the ship at a known position: all None if nothing bright is there.
-
-    ``raw`` is its read window in the search polarisation, if the caller has it.
-    """
+def measure_hull(product: Product, row: float, col: float, settings: ShipSettings) -> dict[str, Any]:
+    """The hull columns of the ship at a known position: all None if nothing bright is there."""
     plan = _plan(product, settings)
     pixel, window = _nearest_pixel(product, row, col), hull_read_window(product, row, col, settings)
-    power, white = _read(product, window, settings, raw)
+    power, white = _read(product, window, settings)
     point = ((pixel[0] - window.row0) // plan.step_px, (pixel[1] - window.col0) // plan.step_px)
     ship = find_candidate_at(
         _averaged(power, plan.step_px), point, _KNOWN_SHIP_RADIUS_PX, plan, settings, white
@@ -165,13 +159,10 @@ def _plan(product: Product, settings: ShipSettings) -> SearchPlan:
     return plan_search(product.shape, None if spacing_m is None else min(spacing_m), settings)
 
 
-def _read(
-    product: Product, window: Window, settings: ShipSettings, raw: np.ndarray | None = None
-) -> tuple[np.ndarray, float | None]:
+def _read(product: Product, window: Window, settings: ShipSettings) -> tuple[np.ndarray, float | None]:
     """A window's power, and the amplitude of white if the product is an 8-bit picture."""
     polarisation = search_polarisation(product, settings)
-    if raw is None:
-        raw = product.read_raw(window, polarisation)
+    raw = product.read_raw(window, polarisation)
     # Thermal noise is clutter too, and subtracting it would spoil the gamma distribution.
     power = product.calibrate(raw, window, polarisation, denoise=False)
     raster = product.bands[polarisation].raster

@@ -1,5 +1,6 @@
 """Ships whose positions the user gives, in place of a search."""
 
+import logging
 import os
 import re
 from collections.abc import Mapping
@@ -27,6 +28,8 @@ _COLUMNS = (
 )
 _SUFFIX = re.compile(r"(\.(tiff?|png|jpe?g|npy|mat|safe|zip|zarr|h5|xml|nc))+$")
 
+logger = logging.getLogger("wakeflow")
+
 
 @dataclass(frozen=True)
 class KnownShips:
@@ -49,14 +52,14 @@ class KnownShips:
         inside = ships["row"].between(-0.5, product.shape[0] - 0.5) & ships["col"].between(
             -0.5, product.shape[1] - 0.5
         )
-        if (stray := ships[~inside & ~by_map & ships["scene"].notna()]).size:
-            raise InputError(
-                f"{self.source}: line {stray.index[0]}: row {stray['row'].iloc[0]:g}, col {stray['col'].iloc[0]:g}"
-                f" is outside {product.name}, which has {product.shape[0]} rows and {product.shape[1]} columns"
-            )
-        ships = ships[inside].assign(
-            row=ships["row"].clip(0, product.shape[0] - 1), col=ships["col"].clip(0, product.shape[1] - 1)
-        )
+        for line, ship in ships[~inside & ~by_map].iterrows():
+            position = f"row {ship['row']:g}, col {ship['col']:g}"
+            problem = f"{self.source}: line {line}: {position} is outside {product.name}"
+            if pd.notna(ship["scene"]):
+                raise InputError(f"{problem}, whose shape is {product.shape}")
+            logger.warning("%s, and is left out", problem)
+        ships = ships[inside]
+        ships[["row", "col"]] = np.clip(ships[["row", "col"]].to_numpy(), 0, np.subtract(product.shape, 1))
         ships = ships[~ships[["row", "col"]].round().duplicated()].sort_values(
             ["row", "col"], ignore_index=True
         )

@@ -14,7 +14,7 @@ import pyarrow as pa
 from wakeflow.errors import InputError
 
 _MAX_NESTING = 3
-_TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".parquet", ".geojson", ".gz", ".bz2", ".xz", ".zst", ".zip"}
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".geojson", ".gz", ".bz2", ".xz", ".zst", ".zip")
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -61,7 +61,7 @@ def _tables_in(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
         for entry in archive.infolist()
         if not posixpath.basename(entry.filename).startswith(".")
     }
-    tables = [entry for entry, suffix in entries.items() if suffix in _TABLE_SUFFIXES]
+    tables = [entry for entry, suffix in entries.items() if suffix in TABLE_SUFFIXES]
     # Beside other tables, a text file is a note about them.
     tables = [entry for entry in tables if entries[entry] != ".txt"] or tables
     if not tables:
