@@ -1,12 +1,11 @@
 """Files inside a zip.
 
 A stored member is read in place. A deflated one cannot be entered midway, so it is inflated once per machine
-into a temporary file; only its first megabyte, where headers are, can be had without that.
+into a temporary file; only its start, where the header is, can be had without that.
 """
 
 import struct
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,13 +14,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from wakeflow.errors import InputError
-from wakeflow.scenes.ranges import read_local_ranges
-from wakeflow.scenes.spool import spooled
-from wakeflow.scenes.storage import MAX_METADATA_BYTES, Location, too_large
+from wakeflow.scenes.spool import read_spooled
+from wakeflow.scenes.storage import MAX_METADATA_BYTES, Location, StorageError, too_large
 
 MAX_MEMBER_BYTES = 32 << 30
-_HEAD_BYTES = 1 << 20
+_HEAD_BYTES = (1 << 16, 1 << 19)
 _CHUNK_BYTES = 8 << 20
 
 
@@ -62,45 +59,33 @@ class Zipped(Location):
         with self._stream() as stream:
             return stream.read()
 
-    def read_ranges(self, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        end = int((starts + lengths).max(initial=0))
-        if end > self.size():
-            raise InputError(f"{self}: the file is truncated")
+    def _read_ranges(self, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         entry = _entries(self.archive)[self._member]
         if entry.compress_type == zipfile.ZIP_STORED and not entry.flag_bits & 1:
             return self.archive.read_ranges(starts + _first_byte(self.archive, entry.header_offset), lengths)
-        if end <= _HEAD_BYTES:
-            head = _head(self)
+        if size := next((size for size in _HEAD_BYTES if (starts + lengths).max() <= size), None):
+            head = _head(self, size)
             parts = (head[start : start + length] for start, length in zip(starts, lengths, strict=True))
             return np.frombuffer(bytearray().join(parts), np.uint8)
         if entry.file_size > MAX_MEMBER_BYTES:
             raise too_large(self, MAX_MEMBER_BYTES)
-        key = f"{self} {entry.CRC} {entry.file_size}"
-        try:
-            return read_local_ranges(str(spooled(key, self._inflate)), starts, lengths)
-        except FileNotFoundError:  # the process that made it has just ended
-            return read_local_ranges(str(spooled(key, self._inflate)), starts, lengths)
+        return read_spooled(f"{self} {entry.CRC} {entry.file_size}", self._inflate, starts, lengths)
 
     def _inflate(self, target: IO[bytes]) -> None:
-        full_disk = None
         with self._stream() as stream:
-            while full_disk is None and (chunk := stream.read(_CHUNK_BYTES)):
+            while chunk := stream.read(_CHUNK_BYTES):
                 try:
                     target.write(chunk)
-                except OSError as error:  # not the archive's fault
-                    full_disk = error
-        if full_disk is not None:
-            raise OSError(f"{self}: cannot unpack it ({full_disk}); set TMPDIR to a folder with room")
+                except OSError as error:
+                    raise StorageError(
+                        f"{self}: cannot unpack it ({error}); set TMPDIR to a larger disk"
+                    ) from None
 
     @contextmanager
     def _stream(self) -> Iterator[IO[bytes]]:
         entry = _entries(self.archive)[self._member]
-        with self.archive.parsing("zip") as file, zipfile.ZipFile(file) as archive:
-            try:
-                with archive.open(entry.filename) as stream:
-                    yield stream
-            except zlib.error as error:
-                raise InputError(f"{self}: the zip is damaged ({error})") from error
+        with self.archive.parsing("zip") as file, zipfile.ZipFile(file).open(entry.filename) as stream:
+            yield stream
 
 
 @lru_cache(maxsize=16)
@@ -117,6 +102,6 @@ def _first_byte(archive: Location, header_offset: int) -> int:
 
 
 @lru_cache(maxsize=8)
-def _head(member: Zipped) -> bytes:
+def _head(member: Zipped, size: int) -> bytes:
     with member._stream() as stream:
-        return stream.read(_HEAD_BYTES)
+        return stream.read(size)

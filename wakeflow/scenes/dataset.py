@@ -44,9 +44,11 @@ def open_scene(
     the file's own blocks by default. Other keywords are the ``scenes`` settings, for plain rasters.
     """
     product = open_product(source, storage_options, checked_settings(settings))
+    recipe = tokenize(product.scene_id, product.source, product.polarisations, settings, chunks)
 
     def chunked(field: LazyField) -> dask.array.Array:
-        name = f"{field.quantity}-{tokenize(field, chunks)}"
+        # The same in every process, because the id of a sliced or changed scene comes from it.
+        name = f"{field.quantity}-{tokenize(recipe, field.polarisation, field.denoise)}"
         return dask.array.from_array(
             field,
             chunks=preferred_chunks(product) if chunks is None else chunks,

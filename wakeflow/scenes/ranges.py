@@ -6,24 +6,25 @@ from collections.abc import Callable
 import fsspec
 import numpy as np
 
+# A gap between two ranges is fetched too if it is this small: a request costs more than it does.
+_FREE_GAP_BYTES, _WASTE_SHARE = 64, 0.1
 _PAGE_BYTES = 1 << 14
 # Longer reads are pixels, which nobody asks for twice.
 _MAX_KEPT_BYTES = 1 << 17
 
 
-def join_ranges(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Join each range that begins where the one before it ends."""
-    if len(starts) == 0:
-        return starts, stops
-    apart = starts[1:] != stops[:-1]
-    return starts[np.r_[True, apart]], stops[np.r_[apart, True]]
+def _joined(starts: np.ndarray, stops: np.ndarray, max_gap: np.ndarray | int) -> np.ndarray:
+    """The first of each run of ranges that follow one another closely, and then the number of ranges."""
+    gaps = starts[1:] - stops[:-1]
+    return np.flatnonzero(np.r_[True, (gaps < 0) | (gaps > max_gap), True])
 
 
 def read_local_ranges(path: str, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Read straight into the result, with no buffer between."""
     out = np.empty(int(lengths.sum()), np.uint8)
     view, done = out.data, 0
-    starts, stops = join_ranges(starts, starts + lengths)
+    runs = _joined(starts, starts + lengths, 0)
+    starts, stops = starts[runs[:-1]], (starts + lengths)[runs[1:] - 1]
     with io.FileIO(path) as file:
         for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
             file.seek(start)
@@ -39,15 +40,20 @@ def read_local_ranges(path: str, starts: np.ndarray, lengths: np.ndarray) -> np.
 def fetch_ranges(
     fs: fsspec.AbstractFileSystem, path: str, starts: np.ndarray, lengths: np.ndarray
 ) -> np.ndarray:
-    """Fetch side by side, one request for each run of adjoining ranges."""
-    starts, stops = join_ranges(starts, starts + lengths)
-    parts = fs.cat_ranges([path] * len(starts), starts.tolist(), stops.tolist(), on_error="return")
-    for part, length in zip(parts, stops - starts, strict=True):
-        if isinstance(part, BaseException):
-            raise part
-        if len(part) != length:
-            raise EOFError
-    return np.frombuffer(bytearray().join(parts), np.uint8)
+    """Fetch side by side, one request for each run of ranges that lie close together."""
+    stops = starts + lengths
+    runs = _joined(starts, stops, np.maximum(lengths[1:] * _WASTE_SHARE, _FREE_GAP_BYTES))
+    firsts, lasts = starts[runs[:-1]].tolist(), stops[runs[1:] - 1].tolist()
+    answers = fs.cat_ranges([path] * len(firsts), firsts, lasts, on_error="return")
+    pieces = []
+    for k, answer in enumerate(answers):
+        if isinstance(answer, BaseException):
+            raise answer
+        if len(answer) != lasts[k] - firsts[k]:
+            raise ConnectionError("the answer was cut short, or the file has changed")
+        run, view = slice(runs[k], runs[k + 1]), memoryview(answer)
+        pieces += [view[a:b] for a, b in zip(starts[run] - firsts[k], stops[run] - firsts[k], strict=True)]
+    return np.frombuffer(bytearray().join(pieces), np.uint8)
 
 
 class PagedFile(io.RawIOBase):

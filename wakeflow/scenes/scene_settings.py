@@ -1,4 +1,4 @@
-"""What a user can tell the readers. Sensor products carry their own scale and geometry, and ignore these."""
+"""What a user can tell the readers."""
 
 from datetime import datetime
 from typing import Annotated, Literal
@@ -31,7 +31,7 @@ _Polarisation = Annotated[Literal["VV", "VH", "HH", "HV"], BeforeValidator(_uppe
 
 
 class SceneSettings(Settings):
-    """For plain rasters only: GeoTIFF, NetCDF, Zarr, chips and xarray objects."""
+    """Mostly for plain rasters. Sensor products carry their own scale and geometry, and ignore those here."""
 
     scale: Annotated[Literal["amplitude", "power", "db"] | None, BeforeValidator(_lower)] = Field(
         None,
@@ -70,4 +70,8 @@ class SceneSettings(Settings):
     )
     matching_grd: str | None = Field(
         None, description="For Sentinel-1 RTC: the GRD it was made from, or a folder of GRDs. Speed needs it."
+    )
+    refine_geolocation: bool = Field(
+        False,
+        description="For Sentinel-1 GRD: correct the grid between its lines by the range polynomials.",
     )

@@ -11,6 +11,9 @@ from pathlib import Path
 from typing import IO
 
 import locket
+import numpy as np
+
+from wakeflow.scenes.ranges import read_local_ranges
 
 # Beyond this the least recently used files go, unless they are still being read.
 KEPT_BYTES = 4 << 30
@@ -18,8 +21,17 @@ _IN_USE_S = 60
 _ABANDONED_S = 3600
 
 
-def spooled(key: str, write: Callable[[IO[bytes]], None]) -> Path:
-    """The file for ``key``, which ``write`` fills unless some process here already has."""
+def read_spooled(
+    key: str, write: Callable[[IO[bytes]], None], starts: np.ndarray, lengths: np.ndarray
+) -> np.ndarray:
+    """Byte ranges of the file for ``key``, which ``write`` fills unless some process here already has."""
+    try:
+        return read_local_ranges(str(_spooled(key, write)), starts, lengths)
+    except FileNotFoundError:  # the process that made it has just ended
+        return read_local_ranges(str(_spooled(key, write)), starts, lengths)
+
+
+def _spooled(key: str, write: Callable[[IO[bytes]], None]) -> Path:
     folder = _folder()
     name = hashlib.sha256(key.encode()).hexdigest()[:32]
     path, partial = folder / f"{name}.data", folder / f"{name}.partial"

@@ -4,6 +4,7 @@ A missing or malformed file raises InputError. Any other storage failure raises 
 retry.
 """
 
+import errno
 import io
 import os
 import posixpath
@@ -21,8 +22,18 @@ from fsspec.implementations.local import LocalFileSystem
 
 from wakeflow.errors import InputError, WakeflowError, redact
 from wakeflow.scenes.ranges import PagedFile, fetch_ranges, read_local_ranges
+from wakeflow.scenes.spool import read_spooled
 
 MAX_METADATA_BYTES = 64 << 20
+_DISK_FAULTS = {errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.ENOMEM, errno.ENOSPC}
+
+
+class StorageError(OSError):
+    """The store failed, which says nothing about the file."""
+
+
+class StorageRefusedError(StorageError, PermissionError):
+    """The store wants other credentials."""
 
 
 @dataclass(frozen=True)
@@ -95,10 +106,23 @@ class Location:
 
     def read_ranges(self, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """These byte ranges, end to end, as uint8."""
+        if not lengths.all():
+            starts, lengths = starts[lengths > 0], lengths[lengths > 0]
+        if len(starts) == 0:
+            return np.empty(0, np.uint8)
         with self.storage_errors():
-            if self.is_local:
-                return read_local_ranges(self.path, starts, lengths)
-            return fetch_ranges(self.fs, self.path, starts, lengths)
+            if int((starts + lengths).max()) > self.size():
+                raise EOFError
+            return self._read_ranges(starts, lengths)
+
+    def _read_ranges(self, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        if self.is_local:
+            return read_local_ranges(self.path, starts, lengths)
+        info = self.info() or {}
+        if info.get("partial") is False:  # the server sends the whole file for any range
+            key = f"{self} {self.size()} {info.get('ETag') or self.visit}"
+            return read_spooled(key, lambda file: self.fs.get_file(self.path, file), starts, lengths)
+        return fetch_ranges(self.fs, self.path, starts, lengths)
 
     def read_range(self, start: int, length: int) -> bytes:
         return self.read_ranges(np.array([start]), np.array([length])).tobytes()
@@ -109,10 +133,12 @@ class Location:
         with self._open() as file:
             try:
                 yield file
-            except (WakeflowError, MemoryError):
+            except (WakeflowError, StorageError, MemoryError):
                 raise
             except Exception as error:
                 _raise_storage_failure(file)
+                if isinstance(error, OSError) and error.errno in _DISK_FAULTS:
+                    raise StorageError(f"{self}: {error}") from None
                 raise InputError(f"{self}: not a readable {kind}, or truncated ({error})") from error
             # Parsers skip what they cannot read, which would turn an outage into missing metadata.
             _raise_storage_failure(file)
@@ -132,11 +158,11 @@ class Location:
             raise InputError(f"{self}: no such file") from None
         except EOFError:
             raise InputError(f"{self}: the file is truncated") from None
-        except (WakeflowError, MemoryError):
+        except (WakeflowError, StorageError, MemoryError):
             raise
         except Exception as error:
             # Unchained, because the cause may quote a signed URL.
-            kind = PermissionError if isinstance(error, PermissionError) else OSError
+            kind = StorageRefusedError if isinstance(error, PermissionError) else StorageError
             raise kind(f"{self}: {redact(error) or type(error).__name__}") from None
 
 

@@ -3,7 +3,6 @@
 xarray imports every registered backend, so the readers are imported only when this one is used.
 """
 
-import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -48,11 +47,6 @@ class WakeflowBackend(BackendEntrypoint):
         for array in dataset.data_vars.values():
             array.encoding["preferred_chunks"] = dict(zip(array.dims, preferred_chunks(product), strict=True))
         return dataset.drop_vars(drop_variables or (), errors="ignore")
-
-    def guess_can_open(self, filename_or_obj: Any) -> bool:
-        """Claim only SAFEs: other backends read the other containers too."""
-        is_path = isinstance(filename_or_obj, str | os.PathLike)
-        return is_path and os.fspath(filename_or_obj).lower().rstrip("/").endswith((".safe", ".safe.zip"))
 
 
 class _FieldArray(BackendArray):

@@ -75,11 +75,19 @@ def _opened(location: Location) -> Iterator["xr.Dataset"]:
     with location.parsing("NetCDF") as file:
         is_classic = file.read(3) == b"CDF"
         file.seek(0)
-        # From a path, SciPy maps the file instead of loading all of it.
-        source = location.path if is_classic and location.is_local else file
-        engine = "scipy" if is_classic else "h5netcdf"
-        with xr.open_dataset(source, engine=engine, mask_and_scale=False, cache=False) as dataset:
-            yield dataset
+        if is_classic:
+            # From a path, SciPy maps the file instead of loading all of it.
+            source = location.path if location.is_local else file
+            with xr.open_dataset(source, engine="scipy", mask_and_scale=False, cache=False) as dataset:
+                yield dataset
+            return
+        import h5netcdf
+        import h5py
+
+        # Opened here so that it is closed whatever happens: HDF5 crashes at exit over a stray Python file.
+        with h5py.File(file) as root:
+            store = xr.backends.H5NetCDFStore(h5netcdf.File(root, "r", decode_vlen_strings=True))
+            yield xr.open_dataset(store, mask_and_scale=False, cache=False)
 
 
 @lru_cache(maxsize=8)

@@ -9,14 +9,14 @@ import numpy as np
 from wakeflow.scenes.earth import LIGHT_SPEED_MS
 from wakeflow.scenes.geolocation import GridGeolocation, lowered_to_sea
 from wakeflow.scenes.rasters.raster import complex_refusal
-from wakeflow.scenes.readers.metadata import interpreting, number, parse_xml, text, utc
+from wakeflow.scenes.readers.metadata import interpreting, number, numbers, parse_xml, text, utc
 from wakeflow.scenes.storage import Location
 from wakeflow.scenes.table import Table
 from wakeflow.scenes.viewing import Viewing
 from wakeflow.scenes.window import Window
 
 SLC_ADVICE = "the GRD product of the same acquisition"
-_UNUSED = ("antennaPattern", "dopplerCentroid", "coordinateConversion")
+_UNUSED = ("antennaPattern", "dopplerCentroid")
 _IMAGE = "imageAnnotation/imageInformation/"
 _GRID_FIELDS = ("line", "pixel", "longitude", "latitude", "height", "incidenceAngle", "slantRangeTime")
 _RADAR_FREQUENCY_HZ = 5.405e9
@@ -38,7 +38,7 @@ class Annotation:
     viewing: Viewing
 
 
-def read_annotation(location: Location) -> Annotation:
+def read_annotation(location: Location, refine_geolocation: bool = False) -> Annotation:
     with interpreting(location):
         root = parse_xml(location.read_bytes(), skip=_UNUSED)
         if root.findtext("adsHeader/productType") == "SLC":
@@ -46,6 +46,8 @@ def read_annotation(location: Location) -> Annotation:
         shape = int(text(root, _IMAGE + "numberOfLines")), int(text(root, _IMAGE + "numberOfSamples"))
         start_time = utc(text(root, _IMAGE + "productFirstLineUtcTime"))
         geolocation, viewing = _geometry(root, shape)
+        if refine_geolocation:
+            geolocation = _refined(geolocation, root, start_time)
         mode = text(root, "adsHeader/mode")
         return Annotation(
             mission=text(root, "adsHeader/missionId"),
@@ -87,6 +89,31 @@ def _geometry(root: Element, shape: tuple[int, int]) -> tuple[GridGeolocation, V
         ghost_speeds_ms=_ghost_speeds_ms(root, shape),
     )
     return GridGeolocation.from_nodes(rows, cols, lon, lat), viewing
+
+
+def _refined(grid: GridGeolocation, root: Element, start_time: datetime) -> GridGeolocation:
+    """Add a line of nodes for each ground-range polynomial.
+
+    The processor follows the terrain's mean height with a new polynomial every second, but the grid has a
+    line only every three. Between its lines, far range strays by tens of metres where that height varies.
+    """
+    records = root.findall("coordinateConversion/coordinateConversionList/coordinateConversion")
+    if len(records) < 2:
+        return grid
+    seconds = np.array([(utc(text(each, "azimuthTime")) - start_time).total_seconds() for each in records])
+    grid_rows, cols = grid.east.rows, grid.east.cols
+    ground_m = cols * number(root, _IMAGE + "rangePixelSpacing")
+    polynomials = [(numbers(each, "grsrCoefficients")[::-1], number(each, "gr0")) for each in records]
+    range_m = Table(
+        seconds / number(root, _IMAGE + "azimuthTimeInterval"),
+        cols,
+        np.array([np.polyval(terms, ground_m - origin_m) for terms, origin_m in polynomials]),
+    )
+    rows = np.union1d(grid_rows, np.clip(range_m.rows.round(), grid_rows[0], grid_rows[-1]))
+    exact_m = range_m.on_grid(rows, cols)
+    by_grid_m = Table(grid_rows, cols, range_m.on_grid(grid_rows, cols)).on_grid(rows, cols)
+    shift_px = (exact_m - by_grid_m) / np.gradient(exact_m, cols, axis=1)
+    return GridGeolocation.from_nodes(rows, cols, *grid.to_lonlat(rows[:, None], cols + shift_px))
 
 
 def _platform_speed_ms(root: Element) -> float | None:

@@ -57,6 +57,11 @@ class Manifest:
 
 def read_manifest(folder: Location) -> Manifest:
     location = folder / MANIFEST
+    if not location.is_file() and (names := folder.names()):
+        advice = "; without its XML, name one of its TIFFs to read that uncalibrated" * (
+            "measurement" in names
+        )
+        raise InputError(f"{folder}: the product is incomplete: {MANIFEST} is missing{advice}")
     with interpreting(location):
         root = parse_xml(location.read_bytes())
         product_type = (root.findtext(".//{*}productType") or "GRD").strip()

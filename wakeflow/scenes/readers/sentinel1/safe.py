@@ -30,6 +30,8 @@ _CLASSES = {
 def recognises(location: Location, names: list[str]) -> bool:
     if location.parent.name == "measurement" and location.suffix == ".tiff":
         return (location.parent.parent / MANIFEST).is_file()
+    if scene_id_from_name(location.name) and ("measurement" in names or "productInfo.json" in names):
+        return True
     return location.name.lower() == MANIFEST or MANIFEST in names or {"measurement", "annotation"} <= {*names}
 
 
@@ -42,7 +44,7 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
     if not channels:
         expected = next(iter(manifest.raster_names.values()), "*.tiff")
         raise InputError(f"{folder}: the product has no raster; measurement/{expected} is missing")
-    annotation = read_annotation(next(iter(channels.values())).annotation)
+    annotation = read_annotation(next(iter(channels.values())).annotation, settings.refine_geolocation)
     bands, notes = _bands(channels, manifest, annotation)
     resolution_class = _resolution_class(annotation)
     _, resolution_m, looks = _CLASSES[resolution_class]

@@ -1,0 +1,66 @@
+import numpy as np
+import pyproj
+import pytest
+from rasterio.transform import Affine
+
+from tests.support.rebuilt.files import write_sparse_tiff
+from tests.support.rebuilt.sentinel1 import SAMPLES, Safe
+from tests.support.rebuilt.truth import turn_deg
+from wakeflow import InputError
+from wakeflow.scenes.open import open_product
+from wakeflow.scenes.scene_settings import SceneSettings
+from wakeflow.scenes.window import Window
+
+NAME = "S1B_IW_GRDH_1SDV_20211223T051122_20211223T051147_030148_039993"
+PLACE = 12.3, 41.5
+
+
+def write_rtc(folder, names):
+    east, north = pyproj.Proj("EPSG:32633")(*PLACE)
+    profile = {"crs": "EPSG:32633", "transform": Affine(10, 0, east - 1005, 0, -10, north + 1005)}
+    for name, gamma0 in zip(names, (0.05, 0.005), strict=True):
+        patch = np.s_[50:150, 50:150], np.full((100, 100), gamma0, np.float32)
+        write_sparse_tiff(folder / name, (200, 200), [patch], dtype="float32", nodata=-32768, **profile)
+    return folder
+
+
+@pytest.fixture
+def rtc(tmp_path):
+    return write_rtc(
+        tmp_path / f"rtc/{NAME}_5371", [f"measurement/iw-{pol}.rtc.tiff" for pol in ("vv", "vh")]
+    )
+
+
+def test_alone_it_is_gamma0_without_radar_geometry(rtc):
+    for source in (rtc, rtc / "measurement/iw-vh.rtc.tiff"):
+        product = open_product(source)
+        assert (product.scene_id, product.polarisations) == (f"{NAME}_rtc", ("VV", "VH"))
+        assert product.read(Window(49, 51, 60, 61))[:, 0] == pytest.approx([np.nan, 0.05], nan_ok=True)
+    assert not product.calibrated
+    assert product.local_geometry(100, 100).range_over_velocity_s is None
+    assert (product.stop_time - product.start_time).total_seconds() == 25
+
+
+def test_the_aws_names(tmp_path):
+    folder = write_rtc(tmp_path / "S1B_20211223_33TTG_DSC", ["Gamma0_VV.tif", "Gamma0_VH.tif"])
+    product = open_product(folder / "Gamma0_VV.tif")
+    assert product.scene_id.startswith(folder.name)
+    assert product.read(Window(60, 61, 60, 61), "VH")[0, 0] == pytest.approx(0.005)
+
+
+def test_the_matching_grd_gives_sigma0_and_the_radars_view(rtc, samples, tmp_path):
+    safe = Safe(samples, "italy", tmp_path / "grd")
+    safe.raster().unlink()
+    product = open_product(rtc, settings=SceneSettings(matching_grd=str(tmp_path / "grd")))
+    local, view = product.local_geometry(100, 100), safe.track.view(*PLACE)
+    assert turn_deg(local.azimuth_bearing_deg, view.flight_deg) < 0.3
+    assert turn_deg(local.look_bearing_deg, view.look_deg) < 0.15
+    assert local.range_over_velocity_s == pytest.approx(view.range_m / view.speed_ms, rel=1e-3)
+    sigma0 = product.read(Window(100, 101, 100, 101))[0, 0]
+    assert sigma0 == pytest.approx(0.05 * np.cos(np.radians(view.incidence_deg)), rel=2e-3)
+
+
+def test_another_acquisition_is_refused(rtc, samples):
+    other = next(samples.glob(f"products/{SAMPLES['ipf-2.70']}"))
+    with pytest.raises(InputError, match="another acquisition"):
+        open_product(rtc, settings=SceneSettings(matching_grd=str(other)))
