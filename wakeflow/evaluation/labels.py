@@ -3,14 +3,16 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from wakeflow.errors import InputError, redact
-from wakeflow.simulation import SimulatedTile
 from wakeflow.tables.columns import Column
 from wakeflow.tables.read import read_table
+
+if TYPE_CHECKING:
+    from wakeflow.simulation import SimulatedTile
 
 ARM_COLUMNS = {
     "turbulent": ("turbulent_deg",),
@@ -50,7 +52,7 @@ class Label:
     sensor: str = ""
 
 
-def label_of(tile: SimulatedTile, image: str) -> Label:
+def label_of(tile: "SimulatedTile", image: str) -> Label:
     arms = tuple((arm.kind, arm.direction_deg) for arm in tile.arms)
     apex = None if tile.direction_deg is None else tile.apex
     return Label(image, tile.ship, tile.direction_deg, apex, arms, tile.sensor.name)
