@@ -13,6 +13,7 @@ import geopandas as gpd
 import pandas as pd
 import shapely
 
+from wakeflow.ais.summary import UNMATCHED
 from wakeflow.errors import InputError
 from wakeflow.options.monitor import AlertRule, MonitorSettings
 from wakeflow.scenes.aoi import read_aoi
@@ -60,7 +61,7 @@ class Rules:
         if rule.min_length_m is not None:
             meets &= ships["length_m"] >= rule.min_length_m
         if rule.no_ais_match:
-            meets &= ships["ais_status"] == "unmatched"
+            meets &= ships["ais_status"] == UNMATCHED
         if rule.ignore_flags:
             meets &= (
                 ships["flags"].fillna("").str.split(",").map(set(rule.ignore_flags).isdisjoint).astype(bool)

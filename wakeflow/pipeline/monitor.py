@@ -8,7 +8,6 @@ from typing import Any
 
 from distributed import Client
 
-from wakeflow.catalogue.schema import DONE
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.config import Config
 from wakeflow.errors import InputError, WakeflowError
@@ -53,7 +52,7 @@ class _Round:
         self._store = state_store(config)
         state = self._load()
         self._watch = Watch(config, state.get("watch", {}))
-        self._outbox = Outbox(config, state.get("outbox"), self._committed())
+        self._outbox = Outbox(config, self._writer, state.get("outbox"))
 
     def process(self, client: Client | None) -> None:
         plan = self._watch.plan(time.time())
@@ -72,7 +71,7 @@ class _Round:
         self._save()
 
     def alert(self) -> None:
-        delivery = self._outbox.send(self._committed(), time.time(), self._save)
+        delivery = self._outbox.send(time.time(), self._save)
         self._status.alerts_sent, self._status.alerts_unsent = delivery.sent, delivery.unsent
         self._status.errors += delivery.errors
         self._save()
@@ -91,9 +90,6 @@ class _Round:
         self._status.scenes_done += len(summary.done)
         self._status.scenes_failed += len(summary.failed)
         self._status.ships += summary.ships
-
-    def _committed(self) -> list[str]:
-        return [scene_id for scene_id, state in self._writer.finished().items() if state.status == DONE]
 
     def _load(self) -> dict[str, Any]:
         try:

@@ -11,7 +11,11 @@ from typing import Any
 
 import geopandas as gpd
 
+from wakeflow.ais.match import match_ais
+from wakeflow.ais.summary import NO_COVERAGE
 from wakeflow.catalogue.read import open_catalogue
+from wakeflow.catalogue.schema import DONE
+from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.config import Config
 from wakeflow.errors import WakeflowError, redact
 from wakeflow.pipeline.alerts import Alert, Rules, sinks
@@ -33,12 +37,12 @@ class Delivery:
 class Outbox:
     """A scene is open from its commit until its alerts are out and no AIS is awaited for it."""
 
-    def __init__(self, config: Config, state: Mapping[str, Any] | None, committed: Iterable[str]) -> None:
-        self._config = config
+    def __init__(self, config: Config, writer: CatalogueWriter, state: Mapping[str, Any] | None) -> None:
+        self._config, self._writer = config, writer
         self._rules = Rules(config.monitor.rules, config.storage_options)
         self._sinks = sinks(config.monitor)
         # An archive that was there before the monitor raises nothing, except for the scenes it watches.
-        state = state or {"earlier": committed, "closed": [], "open": {}}
+        state = state or {"earlier": self._committed(), "closed": [], "open": {}}
         self._earlier, self._closed = set(state["earlier"]), set(state["closed"])
         self._open: dict[str, dict[str, Any]] = dict(state["open"])
 
@@ -55,8 +59,8 @@ class Outbox:
             if scene_id in self._open:
                 self._open[scene_id] |= {"awaits_ais": True, "ais_stamp": None}
 
-    def send(self, committed: Iterable[str], now_s: float, save: Callable[[], None]) -> Delivery:
-        due = sorted(set(committed) - self._earlier - self._closed)
+    def send(self, now_s: float, save: Callable[[], None]) -> Delivery:
+        due = sorted(self._committed() - self._earlier - self._closed)
         self._open = {key: self._open.get(key) or {"since_s": now_s, "sent": {}} for key in due}
         delivery = Delivery()
         try:
@@ -89,7 +93,9 @@ class Outbox:
                     delivery.sent += 1
                 else:
                     delivery.unsent += 1
-        record["awaits_ais"] = self._uses_ais and not ships["ais_status"].isin(["matched", "unmatched"]).all()
+        record["awaits_ais"] = self._uses_ais and bool(
+            (ships["ais_status"].fillna(NO_COVERAGE) == NO_COVERAGE).any()
+        )
         if delivery.unsent == unsent_before and not self._awaits_ais(record, now_s):
             del self._open[scene_id]
             self._closed.add(scene_id)
@@ -122,9 +128,7 @@ class Outbox:
         if not files:
             _log.warning("no AIS files yet at %s", redact(", ".join(config.ais.files)))
         elif stale:
-            from wakeflow.ais.match import match_ais
-
-            _log.info("%s", match_ais(config.out, files, config.ais, stale, config.catalogue_options))
+            _log.info("%s", match_ais(self._writer, files, config.ais, stale, config.storage_options))
             for scene_id in stale:
                 self._open[scene_id]["ais_stamp"] = stamp
 
@@ -136,6 +140,9 @@ class Outbox:
         return (
             record["awaits_ais"] and now_s - record["since_s"] < self._config.monitor.lookback_days * 86_400
         )
+
+    def _committed(self) -> set[str]:
+        return {scene_id for scene_id, state in self._writer.finished().items() if state.status == DONE}
 
     def _ships(self, scene_ids: list[str]) -> gpd.GeoDataFrame:
         return open_catalogue(

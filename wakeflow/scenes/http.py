@@ -150,14 +150,18 @@ class HttpStore(HTTPFileSystem):
         headers = {**self.kwargs.get("headers", {}), "Accept-Encoding": "identity", "Range": "bytes=0-0"}
         # A one-byte GET stands in for HEAD, which URLs signed for GET are refused.
         async with session.get(self.encode_url(url), **{**self.kwargs, "headers": headers}) as response:
+            is_partial = response.status != 200
             total = response.headers.get("Content-Range", "").rpartition("/")[2]
-            size = (
-                int(total) if total.isdigit() else response.content_length if response.status == 200 else None
-            )
-            stamps = {
-                key: response.headers[key] for key in ("ETag", "Last-Modified") if key in response.headers
+            return {
+                "name": url,
+                "type": "file",
+                "size": (int(total) if total.isdigit() else None) if is_partial else response.content_length,
+                "partial": is_partial,
+                "mimetype": response.content_type,
+                **{
+                    key: response.headers[key] for key in ("ETag", "Last-Modified") if key in response.headers
+                },
             }
-            return {"name": url, "size": size, "type": "file", "mimetype": response.content_type, **stamps}
 
     async def _exists(self, path: str, **kwargs: Any) -> bool:
         try:
