@@ -13,7 +13,8 @@ _BLOBS = ((0.0, 0.0, 0.11, 1.0), (-0.3, 0.25, 0.03, 2.0), (0.38, 0.4, 0.02, -1.5
 
 
 def measure(quick: bool = False) -> list[Row]:
-    size, n_angles = (128, 90) if quick else (512, 360)
+    size, n_angles = 512, 360
+    repeats = 1 if quick else 3
     angles_deg = np.arange(n_angles) * 180 / n_angles
     operator = RadonOperator(size, angles_deg)
     image, exact = _phantom(operator)
@@ -31,14 +32,19 @@ def measure(quick: bool = False) -> list[Row]:
         return iradon(radon(image, angles_deg, circle=False), angles_deg, output_size=size, circle=False)
 
     own_s = best_seconds(lambda: operator.fbp(operator.radon(image)), repeats=20)
-    rows.append(speed_up(work, "scikit-image", own_s, best_seconds(scikit_image, 2, warm_up=False), 150))
+    rows.append(
+        speed_up(work, "scikit-image", own_s, best_seconds(scikit_image, repeats, warm_up=False), 150)
+    )
     try:
         astra_pair = _astra_pair(operator, image)
     except ImportError:
         return [*rows, Row(work, "ASTRA on CPU", "not measured: install astra-toolbox", "50×")]
     if np.linalg.norm(astra_pair() - image) > 0.1 * np.linalg.norm(image):
         raise RuntimeError("ASTRA did not reconstruct the phantom, so its time is not for the same work")
-    return [*rows, speed_up(work, "ASTRA on CPU", own_s, best_seconds(astra_pair, 3, warm_up=False), 50)]
+    return [
+        *rows,
+        speed_up(work, "ASTRA on CPU", own_s, best_seconds(astra_pair, repeats, warm_up=False), 50),
+    ]
 
 
 def _phantom(operator: RadonOperator) -> tuple[np.ndarray, np.ndarray]:
@@ -48,7 +54,6 @@ def _phantom(operator: RadonOperator) -> tuple[np.ndarray, np.ndarray]:
     image, sinogram = np.zeros((len(axis), len(axis))), np.zeros((len(operator.offsets_px), len(angles)))
     for *shares, height in _BLOBS:
         row, col, sigma = np.multiply(shares, operator.size)
-        sigma = max(sigma, 2.0)
         image += height * np.exp(-((axis[:, None] - row) ** 2 + (axis - col) ** 2) / (2 * sigma**2))
         distances = operator.offsets_px[:, None] - (col * np.cos(angles) - row * np.sin(angles))
         sinogram += height * np.sqrt(2 * np.pi) * sigma * np.exp(-(distances**2) / (2 * sigma**2))
