@@ -46,7 +46,6 @@ def test_a_written_set_scores_like_the_set_itself(tmp_path, capsys):
 
 
 def test_the_paper_command_prints_each_experiment(tmp_path, capsys, monkeypatch):
-    monkeypatch.setitem(sets.TILE_SETS, "kelvin-only", 1)
     monkeypatch.setattr(experiments, "PRIORS", ("paper:gmc", "paper:lp:0.2"))
     assert evaluate("paper", "--count", 1, "--out", tmp_path) == 0
     assert re.findall(r"## (\w+)", capsys.readouterr().out) == ["Kelvin", "Priors", "Methods", "Methods"]

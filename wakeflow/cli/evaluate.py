@@ -31,7 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="for a label file or a set, such as auto, graziano or paper:lp:0.2; repeatable "
         "(default: the four methods)",
     )
-    parser.add_argument("--count", type=int, help="use this many tiles of a simulated set")
+    parser.add_argument(
+        "--count", type=int, help="use this many tiles of a simulated set, or at most this many scenes"
+    )
     parser.add_argument("--seed", type=int, default=0, help="of the simulated sets (default: 0)")
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="also write the tables, each result and ROC plots"

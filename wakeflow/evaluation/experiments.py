@@ -8,7 +8,7 @@ from wakeflow.evaluation.report import Report
 from wakeflow.evaluation.roc import plot_roc
 from wakeflow.evaluation.tables import arm_table, arm_table_by_sensor, split_by_sensor, wake_table
 from wakeflow.evaluation.trials import Results, parse_detector, run_trials, trial_table
-from wakeflow.simulation.sets import KELVIN_ONLY_PX, TILE_SETS
+from wakeflow.simulation.sets import KELVIN_ONLY_PX
 
 PRIORS = tuple(
     f"paper:{prior}" for prior in ("gmc", "l1", "lp:0.2", "lp:0.5", "lp:0.8", "tv", "nuclear", "cauchy")
@@ -46,7 +46,8 @@ def compare(cases: Sequence[Case], detectors: Mapping[str, WakeSettings], title:
 
 def paper_experiments(base: WakeSettings, n_tiles: int | None, seed: int) -> Report:
     """The Kelvin-only case, and the tables by prior, by method and by sensor, all on simulated tiles."""
-    kelvin = _try_named(simulated_cases("kelvin-only", None, seed), PRIORS, kelvin_search(base))
+    kelvin_cases = simulated_cases("kelvin-only", None, seed)[:n_tiles]
+    kelvin = _try_named(kelvin_cases, PRIORS, kelvin_search(base))
     cases = simulated_cases("five-arm", n_tiles, seed)
     results = _try_named(cases, [*PRIORS, *METHODS[1:]], base)
     priors, methods = ({name: results[name] for name in names} for names in (PRIORS, METHODS))
@@ -54,7 +55,7 @@ def paper_experiments(base: WakeSettings, n_tiles: int | None, seed: int) -> Rep
         details={"trials": trial_table(results), "kelvin-only": trial_table(kelvin)},
         figures={"roc-priors": plot_roc(priors, by_arm=True), "roc-methods": plot_roc(methods, by_arm=True)},
     )
-    report.add(f"Kelvin arms only: {TILE_SETS['kelvin-only']} simulated tiles", arm_table(kelvin))
+    report.add(f"Kelvin arms only: {len(kelvin_cases)} simulated tiles", arm_table(kelvin))
     report.add(f"Priors: {len(cases)} simulated tiles", arm_table(priors))
     report.add(f"Methods: {len(cases)} simulated tiles", arm_table(methods))
     report.add("Methods by sensor", arm_table_by_sensor(methods))
