@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from wakeflow.inversion.solution import Solution
 
 Point = tuple[float, float]
@@ -95,19 +97,36 @@ class Wake:
     direction_deg: float | None = None
     """Where the wake trails from its apex."""
     apex: Point | None = None
-    candidates: tuple[Arm, ...] = field(default=(), repr=False)
+    candidates: tuple[Arm, ...] = ()
     """Every arm that was tested, confirmed or not."""
     direction_sigma_deg: float | None = None
     apex_sigma_px: float | None = None
     kelvin_wavelength_px: float | None = None
     flags: tuple[str, ...] = ()
     ship: Point | None = None
-    surroundings: Surroundings | None = field(default=None, repr=False, compare=False)
-    tile: Tile | None = field(default=None, repr=False, compare=False)
-    estimate: Estimate | None = field(default=None, repr=False, compare=False)
-    solution: "Solution | None" = field(default=None, repr=False, compare=False)
+    surroundings: Surroundings | None = field(default=None, compare=False)
+    tile: Tile | None = field(default=None, compare=False)
+    estimate: Estimate | None = field(default=None, compare=False)
+    solution: "Solution | None" = field(default=None, compare=False)
 
     @property
     def arms(self) -> tuple[Arm, ...]:
         """The confirmed arms."""
         return tuple(arm for arm in self.candidates if arm.confirmed)
+
+    def plot(self) -> "Figure":
+        """The tile, the plain transform, the MAP estimate, the arms and the solver's convergence."""
+        from wakeflow.report.plots import plot_wake
+
+        return plot_wake(self)
+
+    def _repr_html_(self) -> str:
+        from wakeflow.report.reprs import wake_html
+
+        return wake_html(self)
+
+    def __repr__(self) -> str:
+        parts = [f"found={self.found}", "score=None" if self.score is None else f"score={self.score:.2f}"]
+        if self.direction_deg is not None and self.apex is not None:
+            parts += [f"direction_deg={self.direction_deg:.1f}", "apex=({:.1f}, {:.1f})".format(*self.apex)]
+        return f"Wake({', '.join(parts)}, arms={[arm.kind for arm in self.arms]}, flags={self.flags})"

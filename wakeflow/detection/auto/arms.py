@@ -5,15 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from wakeflow.detection.auto.clutter import Clutter
 from wakeflow.detection.auto.contrast import Blur, Contrast
 from wakeflow.detection.auto.fan import Fan, Patch, Ridge, fit_fan
 from wakeflow.detection.auto.frame import Frame
 from wakeflow.detection.auto.lines import SURROUND, half_line_sums, ridge_energy, unit
-from wakeflow.detection.auto.search import Candidate, clutter_sigma
+from wakeflow.detection.auto.search import Candidate
 
 NARROW_V_LIMIT = math.radians(8)
-_KELVIN_LIMIT = math.radians(22)
-_LEAST_SEPARATION = math.radians(1.2)
+_NARROW_V = (math.radians(1.2), NARROW_V_LIMIT)
+_KELVIN = (NARROW_V_LIMIT, math.radians(23))
 _ANGLE_STEP = math.radians(0.5)
 _LENGTHS_PX = np.array([24.0, 36, 54, 80, 120, 180])
 _REACH_PER_LENGTH = 1.45
@@ -35,7 +36,8 @@ class ArmFinder:
         blur = Blur(linear)
         self._directions = np.radians(np.arange(0, 360, 4.0))
         band = blur(self._width, SURROUND * self._width) * images.sea
-        by_direction = clutter_sigma(band, images.sea, self._directions, _LENGTHS_PX[2:3], self._width)[0]
+        clutter = Clutter(band, images.sea, self._directions, _LENGTHS_PX[2:3], self._width)
+        by_direction = clutter.sigma((lead.apex, lead.direction))[0]
         self._clutter = by_direction / math.sqrt(ridge_energy(self._width))
         self._noise = self._clutter_at(0)
 
@@ -58,20 +60,17 @@ class ArmFinder:
     def grow(self) -> Fan:
         """The lead with every other arm that the data support."""
         lead = self.fan.ridges[0]
-        if self._lead.z > 0:
-            beside = self._add(-1, lead.angle, _LEAST_SEPARATION, NARROW_V_LIMIT, _NARROW_V_Z)
-            # A Kelvin arm may outshine the dark wake. A faint dark line is no reason to turn the heading.
-            if not beside:
-                self._add(-1, lead.angle, NARROW_V_LIMIT, _KELVIN_LIMIT, max(_KELVIN_Z, 0.45 * lead.z))
+        # An arm that would turn the heading must rival the lead, in strength and in length.
+        lead_z = math.sqrt(max(float(self._patch.values @ self._patch.values) - self.fan.cost, 0))
+        rival_z, rival_length = max(_KELVIN_Z, 0.4 * lead_z), min(0.6 * lead.reach / _REACH_PER_LENGTH, 80)
+        if self._lead.z > 0 and not self._add(-1, 0, _NARROW_V, _NARROW_V_Z, rival_length / 2):
+            self._add(-1, 0, _KELVIN, rival_z, max(rival_length, 12 * lead.width))
         dark = dark_index(self.fan)
         if dark is None:
-            self._add(1, lead.angle, _LEAST_SEPARATION, 2 * _KELVIN_LIMIT, max(_KELVIN_Z, 0.5 * lead.z))
+            self._add(1, 0, (_NARROW_V[0], 2 * _KELVIN[1]), max(rival_z, 0.55 * lead_z), rival_length)
         else:
-            for low, high, least_z in (
-                (_LEAST_SEPARATION, NARROW_V_LIMIT, _NARROW_V_Z),
-                (NARROW_V_LIMIT, _KELVIN_LIMIT, _KELVIN_Z),
-            ):
-                while self._add(1, self.fan.ridges[dark].angle, low, high, least_z):
+            for zone, least_z in ((_NARROW_V, _NARROW_V_Z), (_KELVIN, _KELVIN_Z)):
+                while self._add(1, dark, zone, least_z):
                     pass
         bent = fit_fan(self._patch, self.fan.ridges, bend=0.0)
         if self.fan.cost - bent.cost > _BEND_Z**2:
@@ -83,21 +82,15 @@ class ArmFinder:
             np.interp(self._lead.direction + angle, self._directions, self._clutter, period=2 * np.pi)
         )
 
-    def _add(self, sign: int, axis: float, low: float, high: float, least_z: float) -> bool:
-        """Try the best ridge of this sign between two angles from the axis, on a side that has none yet."""
-        taken = {
-            np.sign(ridge.angle - axis)
-            for ridge in self.fan.ridges
-            if ridge.amplitude * sign > 0
-            and ridge.angle != axis
-            and low <= max(abs(ridge.angle - axis), _LEAST_SEPARATION) < high
-        }
-        sides = [side for side in (-1, 1) if side not in taken]
-        if not sides or len(self.fan.ridges) == 5:
+    def _add(
+        self, sign: int, axis: int, zone: tuple[float, float], least_z: float, shortest: float = 0
+    ) -> bool:
+        """Try the best ridge of this sign in a zone of angles from ridge ``axis``, on a side that has none."""
+        sides = [side for side in (-1, 1) if side not in _sides_taken(self.fan, sign, axis, zone)]
+        if not sides:
             return False
-        guess = self._best_in_residual(
-            sign, axis + np.outer(sides, np.arange(low, high, _ANGLE_STEP)).ravel()
-        )
+        angles = self.fan.ridges[axis].angle + np.outer(sides, np.arange(*zone, _ANGLE_STEP)).ravel()
+        guess = self._best_in_residual(sign, angles, max(shortest, 16))
         if guess.z < _WORTH_FITTING_Z:
             return False
         trial = fit_fan(self._patch, (*self.fan.ridges, guess))
@@ -106,12 +99,14 @@ class ArmFinder:
             self._noise / self._clutter_at(added.angle), 1.2
         )
         signs = zip((*self.fan.ridges, guess), trial.ridges, strict=True)
-        if z < least_z or any(before.amplitude * after.amplitude <= 0 for before, after in signs):
+        flipped = any(before.amplitude * after.amplitude <= 0 for before, after in signs)
+        # A ridge that drifts out of its zone is patching the shape of another one.
+        if z < least_z or flipped or len(_sides_taken(trial, sign, axis, zone)) != 3 - len(sides):
             return False
         self.fan = replace(trial, ridges=(*trial.ridges[:-1], replace(added, z=z)))
         return True
 
-    def _best_in_residual(self, sign: int, angles: np.ndarray) -> Ridge:
+    def _best_in_residual(self, sign: int, angles: np.ndarray, shortest: float) -> Ridge:
         residual = np.zeros(self._sea.shape, np.float32)
         residual[self._inside] = sign * self.fan.residual
         blur, first = Blur(residual), self.fan.ridges[0]
@@ -125,7 +120,7 @@ class ArmFinder:
             sums, wet = half_line_sums(
                 band, self._inside, apexes, self._lead.direction + angles, _LENGTHS_PX, 1.0
             )
-            z = np.where(wet >= 16, sums, 0) / np.sqrt(np.maximum(wet, 1) * ridge_energy(width))
+            z = np.where(wet >= shortest, sums, 0) / np.sqrt(np.maximum(wet, 1) * ridge_energy(width))
             n, a, d = np.unravel_index(z.argmax(), z.shape)
             if z[n, a, d] > best.z:
                 slope = math.tan(angles[d])
@@ -133,6 +128,17 @@ class ArmFinder:
                 reach = _REACH_PER_LENGTH * _LENGTHS_PX[n]
                 best = Ridge(starts[a] - slope * slides[a], slope, width, reach, amplitude, float(z[n, a, d]))
         return best
+
+
+def _sides_taken(fan: Fan, sign: int, axis: int, zone: tuple[float, float]) -> set[int]:
+    others = (ridge for n, ridge in enumerate(fan.ridges) if n != axis and ridge.amplitude * sign > 0)
+    turns = ((ridge.angle - fan.ridges[axis].angle, ridge.start - fan.ridges[axis].start) for ridge in others)
+    # An arm that runs parallel to the axis lies on the side where it starts.
+    return {
+        1 if turn + start / _LENGTHS_PX[3] > 0 else -1
+        for turn, start in turns
+        if zone[0] <= max(abs(turn), _NARROW_V[0]) < zone[1]
+    }
 
 
 def dark_index(fan: Fan) -> int | None:

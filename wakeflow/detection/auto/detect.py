@@ -8,6 +8,7 @@ import numpy as np
 from wakeflow.detection.auto.contrast import contrast, live_sea
 from wakeflow.detection.auto.explain import Explanation, explain
 from wakeflow.detection.auto.frame import Frame, ship_frame
+from wakeflow.detection.auto.glow import remove_glow
 from wakeflow.detection.auto.lines import strip
 from wakeflow.detection.auto.measure import measure_wake
 from wakeflow.detection.auto.search import Scale, candidates, search
@@ -30,11 +31,12 @@ def detect(tile: Tile, ship: Point, settings: WakeSettings, surroundings: Surrou
     frame = ship_frame(tile, ship, surroundings, settings.max_speed_ms)
     sea = live_sea(tile)
     images = contrast(tile.image, sea)
-    remaining = sea & ~sidelobes(images.even, sea, frame)
+    power, remaining = remove_glow(tile.image, sea, frame)
+    remaining = remaining & ~sidelobes(images.even, sea, frame)
     first_search = explanation = best = None
     for _ in range(_MOST_ROUNDS):
-        if 400 < remaining.sum() < sea.sum():
-            sea, images = remaining, contrast(tile.image, remaining)
+        if remaining.sum() > 400 and (power is not tile.image or remaining.sum() < sea.sum()):
+            sea, images = remaining, contrast(power, remaining)
         scales = search(images.even, sea, frame)
         first_search = first_search or scales
         working_set = candidates(scales, _WORKING_SET, _LEAST_Z)

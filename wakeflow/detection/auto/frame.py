@@ -32,6 +32,8 @@ class Frame:
     """(n, 2): the other ships, whether listed or only seen."""
     ships: np.ndarray
     """True on any ship."""
+    others: np.ndarray
+    """True on the other ships."""
 
     @property
     def hull_radius(self) -> float:
@@ -81,6 +83,10 @@ def ship_frame(tile: Tile, ship: Point, surroundings: Surroundings, max_speed_ms
     hull = np.argwhere(tile.mask == OWN_SHIP) - centre
     hull_along, hull_across = (float(np.ptp(hull @ unit(a))) / 2 for a in (azimuth, azimuth + np.pi / 2))
     max_offset = max_offset_px(surroundings, max_speed_ms) / tile.step_px
+    ships = (tile.mask == OWN_SHIP) | (tile.mask == OTHER_SHIP)
+    # A bright spot that touches the ship is more of the ship, or the start of its wake.
+    parts, _ = ndimage.label(ships)
+    others = ships & ~np.isin(parts, np.unique(parts[tile.mask == OWN_SHIP]))
     return Frame(
         ship=centre,
         azimuth=azimuth,
@@ -88,15 +94,15 @@ def ship_frame(tile: Tile, ship: Point, surroundings: Surroundings, max_speed_ms
         offset_is_known=surroundings.max_offset_px is not None,
         hull_along=hull_along,
         hull_across=hull_across,
-        neighbours=_neighbours(tile, surroundings),
-        ships=(tile.mask == OWN_SHIP) | (tile.mask == OTHER_SHIP),
+        neighbours=_neighbours(tile, surroundings, others),
+        ships=ships,
+        others=others,
     )
 
 
-def _neighbours(tile: Tile, surroundings: Surroundings) -> np.ndarray:
+def _neighbours(tile: Tile, surroundings: Surroundings, others: np.ndarray) -> np.ndarray:
     listed = [tile.to_tile(other) for other in surroundings.neighbours]
-    parts, _ = ndimage.label(tile.mask == OTHER_SHIP)
-    boxes = ndimage.find_objects(parts)
+    boxes = ndimage.find_objects(ndimage.label(others)[0])
     seen = [((rows.start + rows.stop - 1) / 2, (cols.start + cols.stop - 1) / 2) for rows, cols in boxes]
     return np.array(listed + seen, float).reshape(-1, 2)
 

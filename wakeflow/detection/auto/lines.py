@@ -11,6 +11,8 @@ from wakeflow.compiled import kernel
 
 SURROUND = 2.5
 """A ridge is a Gaussian across the line, minus one this many times wider."""
+_FIXED_BITS = 16
+_FIXED_ONE = 1 << _FIXED_BITS
 
 
 def unit(direction: float) -> np.ndarray:
@@ -32,26 +34,41 @@ def half_line_sums(
     ends: np.ndarray,
     step: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The integral of the image, and the length of sea, from each apex to each end: (end, apex, direction)."""
+    """The image's integral, and the length of sea, from each apex to each end: (end, apex, direction)."""
     size = image.shape[0]
+    values, wet = image.ravel(), sea.ravel()
     sums = np.zeros((len(ends), len(apexes), len(directions)), np.float32)
     lengths = np.zeros_like(sums)
     for d in range(len(directions)):
-        row_step, col_step = -math.cos(directions[d]) * step, math.sin(directions[d]) * step
+        # Fixed-point positions, and a count of the steps that stay inside, leave the inner loop no branch.
+        down = round(-math.cos(directions[d]) * step * _FIXED_ONE)
+        right = round(math.sin(directions[d]) * step * _FIXED_ONE)
         for a in range(len(apexes)):
-            row, col = apexes[a, 0] + 0.5 + row_step / 2, apexes[a, 1] + 0.5 + col_step / 2
+            row = round((apexes[a, 0] + 0.5) * _FIXED_ONE) + down // 2
+            col = round((apexes[a, 1] + 0.5) * _FIXED_ONE) + right // 2
+            inside = min(_steps_inside(row, down, size), _steps_inside(col, right, size))
             total, count, taken = np.float32(0), 0, 0
             for e in range(len(ends)):
-                while taken * step < ends[e] and 0 <= row < size and 0 <= col < size:
-                    i, j = np.uint32(row), np.uint32(col)
-                    total += image[i, j]
-                    count += sea[i, j]
-                    row += row_step
-                    col += col_step
-                    taken += 1
+                stop = min(math.ceil(ends[e] / step), inside)
+                for _ in range(taken, stop):
+                    pixel = np.uint64((row >> _FIXED_BITS) * size + (col >> _FIXED_BITS))
+                    total += values[pixel]
+                    count += wet[pixel]
+                    row += down
+                    col += right
+                taken = stop
                 sums[e, a, d] = total * step
                 lengths[e, a, d] = count * step
     return sums, lengths
+
+
+@kernel
+def _steps_inside(position: int, step: int, size: int) -> int:
+    last = size * _FIXED_ONE - 1
+    if not 0 <= position <= last:
+        return 0
+    room = last - position if step > 0 else position
+    return int(room / (abs(step) + 1e-3)) + 1
 
 
 def ridge_energy(width: float) -> float:

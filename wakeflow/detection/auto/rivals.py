@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,20 @@ import numpy as np
 from wakeflow.detection.auto.frame import Frame
 from wakeflow.detection.auto.lines import half_line_sums, unit
 from wakeflow.detection.auto.search import Candidate
+from wakeflow.detection.auto.tracing import trace_ridge
 
 _BIN_PX = 4.0
 _REACH_PX = 240.0
-_BENDS = np.radians([0, -2, 2, -5, 5, -9, 9, -14, 14, -20, 20])
+_BENDS = np.radians([0, -2, 2, -5, 5, -9, 9])
+_GENTLE_TURN = math.radians(30)
 _SMEAR_TURN = math.radians(21)
 _SMEAR_HULL_RADII = 2.6
 _OTHER_SIDE_Z = 3.0
+_TRACEABLE_Z = 4.0
+_TRACED_AMPLITUDE = 0.8
+_CONTINUES_NATS = 5.0
+_CONTINUES_SHARE = 0.2
+_NATS_PER_JOINT = 1.0
 
 # How well a rival must fit, over the fit of the wake that it would replace.
 _FAVOURED, _EQUAL, _UNLIKELY = 0.9, 1.02, 1.12
@@ -58,8 +66,10 @@ def atoms_for(candidate: Candidate, sea: np.ndarray, frame: Frame) -> list[Atom]
     return [
         Atom("wake", candidate, (own,)),
         *_passing(candidate, own, ahead, sea, frame),
+        *_meander(candidate, own, ahead, sea, frame),
         *_detached(candidate, own, ahead),
         *_smear(candidate, own, frame),
+        *_neighbours_halo(candidate, own, frame),
         *_neighbours_wakes(candidate, own, frame),
     ]
 
@@ -92,6 +102,56 @@ def _passing(
     return [Atom("passing", candidate, (own._replace(start=start), back), _EQUAL)]
 
 
+def _meander(
+    candidate: Candidate, own: Segment, ahead: _Profile, sea: np.ndarray, frame: Frame
+) -> list[Atom]:
+    """A natural slick winds, or runs on past the apex. A ship's track is straight or one smooth curve."""
+    if abs(candidate.z) < _TRACEABLE_Z:
+        return []
+    end = round(own.end / _BIN_PX)
+    sums, width = ahead.sums[: end + 1, 0], candidate.scale.width
+    middle = own.apex + ahead.ends[np.argmax(sums >= sums[-1] / 2)] * unit(own.direction)
+    amplitude = _TRACED_AMPLITUDE * candidate.z * candidate.sigma / math.sqrt(max(ahead.wet[end, 0], 1))
+    step_px = round(6 + 2 * width)
+    back, onward = (
+        trace_ridge(
+            candidate.scale.band, sea, middle, way, amplitude, candidate.sigma, step_px, 160 // step_px
+        )
+        for way in (own.direction + np.pi, own.direction)
+    )
+    # The ship's smear may join it to its wake, so the path must run on past both.
+    along, beside = _ship_from(own, frame)
+    start = min(along, 0) if beside < frame.hull_across + 2 * width else 0
+    at_ship = np.hypot(*(back[:, :2] - frame.ship).T) < (2 if candidate.z > 0 else 1) * frame.hull_radius
+    could_be_wake = at_ship | ((back[:, :2] - own.apex) @ unit(own.direction) > start - step_px / 2)
+    last = np.flatnonzero(could_be_wake).max(initial=0)
+    behind_nats, ahead_nats = back[-1, 3] - back[last, 3], back[last, 3] + onward[-1, 3]
+    runs_on = len(back) - last > 2 and behind_nats > max(_CONTINUES_NATS, _CONTINUES_SHARE * ahead_nats)
+    path = np.vstack([back[:0:-1, :2], onward[:, :2]])
+    abreast = path[(path - own.apex) @ unit(own.direction) < own.end + step_px]
+    if not (runs_on or (candidate.z < 0 and _winding_px(abreast) > 1 + 0.4 * width)):
+        return []
+    segments = tuple(
+        Segment(before[:2], after[2], 0, step_px)
+        for half in (back, onward)
+        for before, after in pairwise(half)
+    )
+    # Each joint is a free choice, which makes even noise fit better.
+    handicap = math.sqrt(1 + _NATS_PER_JOINT * len(segments) / max(behind_nats + ahead_nats, 1))
+    return [Atom("meander", candidate, segments, handicap)]
+
+
+def _winding_px(path: np.ndarray) -> float:
+    """The root mean square distance of a path from the nearest gentle curve."""
+    if len(path) < 5:
+        return 0.0
+    chord = (path[-1] - path[0]) / max(math.dist(path[-1], path[0]), 1)
+    along, across = (path - path.mean(axis=0)) @ chord, (path - path.mean(axis=0)) @ (chord[1], -chord[0])
+    most_bend = _GENTLE_TURN / (2 * max(np.ptp(along), 1))
+    across -= np.clip(np.polyfit(along, across, 2)[0], -most_bend, most_bend) * along**2
+    return float(np.std(across - np.polyval(np.polyfit(along, across, 1), along)))
+
+
 def _detached(candidate: Candidate, own: Segment, ahead: _Profile) -> list[Atom]:
     """A streak that starts far down the line, or a mere spot anywhere on it."""
     sums, wet = ahead.sums[:, 0], ahead.wet[:, 0]
@@ -121,6 +181,20 @@ def _smear(candidate: Candidate, own: Segment, frame: Frame) -> list[Atom]:
     return [Atom("smear", candidate, (tail,), _FAVOURED)]
 
 
+def _neighbours_halo(candidate: Candidate, own: Segment, frame: Frame) -> list[Atom]:
+    """A line that runs into another ship, or its ghost, picks up the light around it."""
+    if candidate.z < 0:
+        return []
+    distances = np.arange(own.end + 4 * candidate.scale.width)
+    pixels = np.rint(own.apex + np.outer(distances, unit(own.direction))).astype(int)
+    on_other = distances[frame.others[tuple(np.clip(pixels, 0, len(frame.others) - 1).T)]]
+    if not on_other.size:
+        return []
+    margin = 8 + 0.8 * len(on_other)
+    halo = own._replace(start=max(on_other[0] - margin, 0), end=min(on_other[-1] + margin, own.end))
+    return [Atom("halo", candidate, (halo,), _FAVOURED)]
+
+
 def _ship_from(line: Segment, frame: Frame) -> tuple[float, float]:
     """How far along a line the ship lies, and how far beside it."""
     to_ship = frame.ship - line.apex
@@ -137,6 +211,6 @@ def _neighbours_wakes(candidate: Candidate, own: Segment, frame: Frame) -> list[
             continue
         odds = float(frame.weight(offset, own.direction)) / own_weight
         likelier = odds > 1.5 or (odds >= 1 and abs(offset) < abs(candidate.offset) - frame.hull_along)
-        handicap = _FAVOURED if likelier else _EQUAL if odds > 0.5 else _UNLIKELY
+        handicap = _FAVOURED if likelier else _EQUAL if odds > 0.5 and start < 0 else _UNLIKELY
         atoms.append((-odds, Atom("neighbour", candidate, (own._replace(start=start),), handicap)))
     return [atom for _, atom in sorted(atoms, key=lambda pair: pair[0])[:2]]

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from wakeflow.detection.auto.contrast import Blur, robust_sigma
+from wakeflow.detection.auto.clutter import Clutter
+from wakeflow.detection.auto.contrast import Blur
 from wakeflow.detection.auto.frame import Frame
 from wakeflow.detection.auto.lines import SURROUND, half_line_sums
 
@@ -16,11 +17,9 @@ _SCALES = (
     (2.0, 240, (40.0, 64.0, 100.0, 160.0)),
     (4.0, 120, (64.0, 100.0, 160.0)),
 )
-_CONTROLS_PER_SIDE = 11
-_DIRECTION_SMOOTHING_DEG = 8.0
-_WINSOR_SIGMAS = 2.5
-_WINSOR_RMS = 0.9775
-"""The root mean square of a unit Gaussian clipped at that level, squared."""
+# Slicks are dark and seldom straight for long, so a dark line is doubted until it is this slender.
+_SLENDER = 50.0
+_STUBBY_DOUBT = 0.2
 # Rice's formula counts the peaks of each length and width apart, though they overlap. Measured on speckle.
 _OVERLAP = 0.5
 
@@ -109,14 +108,19 @@ def _search_scale(
     spacing = 1.25 * width
     apexes, offsets = frame.apexes(spacing)
     sums, wet = half_line_sums(band, sea, apexes, directions, lengths, width)
-    sigma = clutter_sigma(band, sea, directions, lengths, width)
 
     # A streak no longer than the hull is the hull's own smear. A length that adds no sea adds no test.
     usable = wet >= max(10 + 4 * width, frame.hull_radius)
     usable[1:] &= wet[1:] > 1.1 * wet[:-1] * usable[:-1]
-    z = np.where(usable, sums / np.sqrt(np.maximum(wet, 1)) / sigma[:, None, :], 0).astype(np.float32)
-
+    responses = sums * usable / np.sqrt(np.maximum(wet, 1))
     weight = frame.weight(offsets[:, None], directions).astype(np.float32)
+    _, a, d = np.unravel_index(np.argmax(np.abs(responses) * weight**0.05), responses.shape)
+    sigma = Clutter(band, sea, directions, lengths, width).sigma((apexes[a], directions[d]))
+    z = responses / sigma[:, None, :]
+    z = np.maximum(
+        z, z * np.minimum(lengths / width / _SLENDER, 1).astype(np.float32)[:, None, None] ** _STUBBY_DOUBT
+    )
+
     # Rice's formula for a smooth field over (distance, direction). Each length and width gets an equal share.
     sideways = np.abs(np.sin(directions - frame.azimuth)).astype(np.float32)
     cells = weight * np.maximum(sideways, 0.1) * spacing * (2 * np.pi / direction_count)
@@ -124,37 +128,6 @@ def _search_scale(
     shares = 2 * _OVERLAP * sum(len(scale[2]) for scale in _SCALES)
     log_trials = np.log(shares * np.maximum(peaks, 1), dtype=np.float32)[:, None, None] - np.log(weight)
     return Scale(width, band, lengths, apexes, offsets, directions, z, sigma, log_trials)
-
-
-def clutter_sigma(
-    band: np.ndarray, sea: np.ndarray, directions: np.ndarray, lengths: np.ndarray, width: float
-) -> np.ndarray:
-    """The spread of half-lines from a grid over the sea, by length and direction."""
-    wet_rows, wet_cols = np.flatnonzero(sea.any(axis=1)), np.flatnonzero(sea.any(axis=0))
-    grid = [np.linspace(axis[0], axis[-1], _CONTROLS_PER_SIDE) for axis in (wet_rows, wet_cols)]
-    controls = np.stack(np.meshgrid(*grid), axis=-1).reshape(-1, 2)
-    # Staggered, or the lines along the image axes would all repeat each other.
-    controls += (np.arange(len(controls))[:, None] * (0.7549, 0.5698) % 1 - 0.5) * (grid[0][1] - grid[0][0])
-    sums, wet = half_line_sums(band, sea, controls, directions[::2].copy(), lengths, width)
-    responses = sums / np.sqrt(np.maximum(wet, 1))
-    smoothing = _DIRECTION_SMOOTHING_DEG / 360 * responses.shape[2]
-    sigma = np.empty((len(lengths), len(directions)), np.float32)
-    for n, length in enumerate(lengths):
-        long_enough = wet[n] >= 0.5 * length
-        if long_enough.sum() < 200:
-            sigma[n] = sigma[n - 1] if n else math.sqrt(4 * width) * robust_sigma(band[sea])
-            continue
-        limit = _WINSOR_SIGMAS * robust_sigma(responses[n][long_enough][::3])
-        energy = (np.minimum(responses[n] ** 2, limit**2) * long_enough).sum(axis=0) / _WINSOR_RMS
-        count = long_enough.sum(axis=0).astype(float)
-        # Swell and wind streaks raise the clutter along their own axis, whichever way it is run.
-        energy_by_axis, count_by_axis = (
-            ndimage.gaussian_filter1d(values + np.roll(values, len(values) // 2), smoothing, mode="wrap")
-            for values in (energy, count)
-        )
-        variance = np.maximum(energy_by_axis / np.maximum(count_by_axis, 1), energy.sum() / count.sum())
-        sigma[n] = np.repeat(np.sqrt(np.maximum(variance, 1e-12)), 2)
-    return sigma
 
 
 def _roughness(band: np.ndarray, sea: np.ndarray) -> float:

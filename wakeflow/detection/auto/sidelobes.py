@@ -7,10 +7,10 @@ projection turns and shears the axes, but alike for the whole tile: one clear si
 import numpy as np
 from scipy import ndimage
 
+from wakeflow.detection.auto.clutter import Clutter
 from wakeflow.detection.auto.contrast import Blur
 from wakeflow.detection.auto.frame import Frame
 from wakeflow.detection.auto.lines import SURROUND, half_line_sums, strip, unit
-from wakeflow.detection.auto.search import clutter_sigma
 
 _TURNS = np.radians(np.arange(-18, 18.1, 1.0))
 _ENDS_PX = np.array([8.0, 12, 18, 26, 38, 54, 76, 108, 152, 216, 320])
@@ -28,7 +28,7 @@ def sidelobes(even: np.ndarray, sea: np.ndarray, frame: Frame) -> np.ndarray:
     """True on the sidelobes."""
     band = Blur(even)(1.0, SURROUND) * sea
     compass = np.radians(np.arange(0, 360, 4.0))
-    clutter = clutter_sigma(band, sea, compass, _ENDS_PX[3:4], 1.0)[0]
+    clutter = Clutter(band, sea, compass, _ENDS_PX[3:4], 1.0).sigma()[0]
     turns = _TURNS[np.abs(_TURNS) < _KNOWN_AXES_TURN] if frame.offset_is_known else _TURNS
     covered = np.zeros_like(sea)
     for axis, is_range in ((frame.azimuth + np.pi / 2, True), (frame.azimuth, False)):
