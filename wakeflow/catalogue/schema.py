@@ -5,7 +5,7 @@ A writer rewrites rows that other versions wrote, so any change here is a new fo
 
 import json
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import geopandas as gpd
 import numpy as np
@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import shapely
 
-Rows = pd.DataFrame | Iterable[Mapping[str, Any]]
+Rows: TypeAlias = pd.DataFrame | Iterable[Mapping[str, Any]]
 
 DONE, FAILED = "done", "failed"
 BOUNDS = ("xmin", "ymin", "xmax", "ymax")
@@ -95,6 +95,7 @@ SCHEMAS = {
         sea_area_km2=_REAL,
         ship_count=_WHOLE,
         wake_count=_WHOLE,
+        notes=_TEXT,
         settings=_TEXT,
         settings_hash=_TEXT,
         version=_TEXT,

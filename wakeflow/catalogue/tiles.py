@@ -103,7 +103,7 @@ class TileReader:
         return scene
 
     def sizes(self, key: str) -> dict[str, int]:
-        sizes = {}
+        sizes: dict[str, int] = {}
         for name in ("image", "estimate"):
             shape = json.loads(self.store.read(f"{key}/{name}/{METADATA}"))["shape"]
             sizes.update(zip(PIXELS[name].dims[1:], shape[1:], strict=True))

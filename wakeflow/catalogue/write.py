@@ -176,12 +176,14 @@ def _scene_tables(
 
 def _scene_table(scene: Mapping[str, Any], **known: Any) -> pa.Table:
     row = {"version": __version__, "processed_time": datetime.now(UTC), **scene, **known}
-    for name in ("settings", "timings"):
+    for name in ("notes", "settings", "timings"):
         if isinstance(row.get(name), Mapping):
             row[name] = json.dumps(row[name], sort_keys=True, default=str)
     if isinstance(row.get("polarisations"), list | tuple):
         row["polarisations"] = ",".join(row["polarisations"])
-    row.update({name: redact(row[name]) for name in ("source", "error", "settings") if row.get(name)})
+    row.update(
+        {name: redact(row[name]) for name in ("source", "error", "notes", "settings") if row.get(name)}
+    )
     return to_arrow("scenes", [row])
 
 

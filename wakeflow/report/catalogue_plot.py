@@ -1,6 +1,7 @@
 """A catalogue's map."""
 
 import math
+from typing import Any
 
 import numpy as np
 import shapely
@@ -74,13 +75,18 @@ def _draw_ships(
     length_in = 0.3 if placed.sum() < 200 else 0.13
     axes.plot(*positions[placed & ~moving].T, "o", color=_GREY, markersize=12 * length_in, label="no heading")
     # In inches, so that an arrow keeps its true angle whatever the axes' units.
-    arrow = {"units": "inches", "scale_units": "inches", "scale": 1 / length_in, "width": length_in / 12}
+    arrow: dict[str, Any] = {
+        "units": "inches",
+        "scale_units": "inches",
+        "scale": 1 / length_in,
+        "width": length_in / 12,
+    }
     east, north = np.sin(np.radians(headings_deg)), np.cos(np.radians(headings_deg))
     if (chosen := moving & ~timed).any():
         axes.quiver(*positions[chosen].T, east[chosen], north[chosen], color=_GREY, zorder=3, **arrow)
         axes.plot([], [], marker=r"$\rightarrow$", markersize=11, color=_GREY, linestyle="", label="no speed")
     if (chosen := moving & timed).any():
-        colours = {"cmap": "plasma", "norm": Normalize(0, max(15, speeds_ms[chosen].max()))}
+        colours: dict[str, Any] = {"cmap": "plasma", "norm": Normalize(0, max(15, speeds_ms[chosen].max()))}
         arrows = axes.quiver(
             *positions[chosen].T, east[chosen], north[chosen], speeds_ms[chosen], zorder=4, **colours, **arrow
         )

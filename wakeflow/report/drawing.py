@@ -23,7 +23,7 @@ class _ShownOnce(Figure):
         """A notebook shows a cell's result, and then every open figure. Closing this one avoids a twin."""
         if "inline" in mpl.get_backend():
             pyplot.close(self)
-        return super()._repr_html_()  # type: ignore[misc]
+        return super()._repr_html_()
 
 
 def new_figure(width_in: float, height_in: float) -> Figure:

@@ -98,7 +98,7 @@ def _ships(catalogue: Catalogue, chart: Chart | None) -> list[dict[str, Any]]:
         # An arm may reach a little beyond the westernmost ship.
         lines = unwrapped(np.asarray(lines), chart.bounds[0] - 1)
     records = json.loads(table.to_json(orient="records", double_precision=5))
-    ships = [
+    ships: list[dict[str, Any]] = [
         {key: value for key, value in ship.items() if value is not None} | {"arms": []} for ship in records
     ]
     by_id = {ship["ship_id"]: ship for ship in ships}

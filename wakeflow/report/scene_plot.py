@@ -60,8 +60,9 @@ def plot_scene(
     _show_window(overview, scene, Window(0, scene.shape[0], 0, scene.shape[1]), _OVERVIEW_PX)
     draw_arms(overview, [arm for own in arms.values() for arm in own], width=0.9)
     overview.plot(ships["col"], ships["row"], markersize=9, markeredgewidth=0.9, **_RING)
-    when = f", {scene.start_time:%Y-%m-%d %H:%M} UTC" if scene.start_time else ""
-    set_title(overview, f"{scene.name}\n{scene.co_pol}{when}", 9)
+    band = "" if scene.co_pol == "unknown" else scene.co_pol
+    when = f"{scene.start_time:%Y-%m-%d %H:%M} UTC" if scene.start_time else ""
+    set_title(overview, f"{scene.name}\n{band}  {when}".strip(), 9)
     overview.set(xlabel="column", ylabel="row")
     for number, ship in enumerate(chosen):
         overview.annotate(str(number + 1), (ship["col"], ship["row"]), (7, 7), **_LABEL)
@@ -79,39 +80,46 @@ def _ships_and_arms(
 ) -> tuple[pd.DataFrame, dict[str, list[Segment]]]:
     if detections is None:
         return pd.DataFrame({"row": [], "col": []}), {}
-    if not isinstance(detections, Catalogue):
-        if not isinstance(detections, pd.DataFrame) or not {"row", "col"} <= set(detections.columns):
-            raise InputError("detections must be a catalogue, or a table with the columns row and col")
-        if "scene_id" not in detections:
-            return detections, {}
-    is_catalogue = isinstance(detections, Catalogue)
-    ships = detections.ships if is_catalogue else detections
-    scene_id, first, step = product.scene_id, np.zeros(2), np.ones(2)
-    known = set((detections.scenes if is_catalogue else ships)["scene_id"])
-    if scene_id not in known and isinstance(given, xr.Dataset) and given.attrs.get("scene_id") in known:
-        # A slice of a catalogued scene, whose coordinates still count the whole scene's pixels.
-        scene_id = given.attrs["scene_id"]
-        first, second = (np.array([given["row"][index], given["col"][index]], float) for index in (0, 1))
-        step = second - first
-    if is_catalogue and scene_id not in known:
-        raise InputError(f"the catalogue has no scene {scene_id}")
+    if isinstance(detections, Catalogue):
+        ships, wakes, scene_ids = detections.ships, detections.wakes, detections.scenes["scene_id"]
+    elif not isinstance(detections, pd.DataFrame) or not {"row", "col"} <= set(detections.columns):
+        raise InputError("detections must be a catalogue, or a table with the columns row and col")
+    elif detections.empty or "scene_id" not in detections:
+        return detections, {}
+    else:
+        ships, wakes, scene_ids = detections, pd.DataFrame({"scene_id": []}), detections["scene_id"]
+    scene_id, first, step = _place_in_scene(product, given, set(scene_ids))
     ships = pd.DataFrame(ships[ships["scene_id"] == scene_id])
     ships[["row", "col"]] = (ships[["row", "col"]] - first) / step
     ships = ships[ships["row"].between(-1, product.shape[0]) & ships["col"].between(-1, product.shape[1])]
     arms: dict[str, list[Segment]] = {}
-    if is_catalogue:
-        for arm in detections.wakes[detections.wakes["scene_id"] == scene_id].itertuples():
-            start, end = (
-                np.array([[arm.start_row, arm.start_col], [arm.end_row, arm.end_col]]) - first
-            ) / step
-            arms.setdefault(arm.ship_id, []).append((arm.kind, tuple(start), tuple(end)))
+    for arm in wakes[wakes["scene_id"] == scene_id].itertuples():
+        start, end = (np.array([[arm.start_row, arm.start_col], [arm.end_row, arm.end_col]]) - first) / step
+        arms.setdefault(arm.ship_id, []).append((arm.kind, tuple(start), tuple(end)))
     return ships, arms
+
+
+def _place_in_scene(
+    product: Product, given: xr.Dataset | Product, scene_ids: set[str]
+) -> tuple[str, np.ndarray, np.ndarray]:
+    """The scene that the picture shows, and the picture's first pixel and step within it."""
+    if product.scene_id in scene_ids:
+        return product.scene_id, np.zeros(2), np.ones(2)
+    whole_id = given.attrs.get("scene_id") if isinstance(given, xr.Dataset) else None
+    if isinstance(given, xr.Dataset) and whole_id in scene_ids:
+        # A slice's coordinates still count the whole scene's pixels.
+        first, second = (np.array([given["row"][index], given["col"][index]], float) for index in (0, 1))
+        return str(whole_id), first, second - first
+    raise InputError(f"the detections have no scene {whole_id or product.scene_id}")
 
 
 def _close_up(axes: Axes, scene: Product, ship: Mapping[str, Any], arms: list[Segment]) -> None:
     points = np.array([(ship["row"], ship["col"]), *(end for arm in arms for end in arm[1:])])
-    row, col = np.rint((points.min(axis=0) + points.max(axis=0)) / 2).astype(int).tolist()
     reach_px = max(round(0.65 * np.ptp(points, axis=0).max()), _SMALLEST_REACH_PX)
+    # Slid back inside the scene, or centred on a scene that is too small for that.
+    margin = np.minimum(reach_px, np.array(scene.shape) // 2)
+    centre = np.clip((points.min(axis=0) + points.max(axis=0)) / 2, margin, scene.shape - margin)
+    row, col = np.rint(centre).astype(int).tolist()
     _show_window(axes, scene, Window(row, row, col, col).grown(reach_px), _CLOSE_UP_PX)
     # Dashes let the wake itself show through.
     draw_arms(axes, arms, 1.1, "--")

@@ -28,10 +28,10 @@ function position(lat, lon) {
 
 const shipName = (ship) => ship.name ?? ship.ais_name ?? ship.ship_id;
 
-// Ids are long, and differ at their ends.
+// Long ids differ at their ends.
 function shortName(ship) {
   const name = shipName(ship);
-  return name === ship.ship_id && name.length > 24 ? `…${name.slice(-24)}` : name;
+  return name === ship.ship_id && name.length > 42 ? `…${name.slice(-24)}` : name;
 }
 
 const wakeWord = (ship) => (known(ship.wake_found) ? (ship.wake_found ? "yes" : "no") : "");

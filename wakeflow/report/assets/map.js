@@ -58,10 +58,12 @@ class ShipMap {
     L.control.scale({ imperial: false }).addTo(this.map);
     speedLegend().addTo(this.map);
 
-    const radius = data.ships.length > 1000 ? 6 : 10;
+    const crowded = data.ships.length > 1000;
+    const radius = crowded ? 6 : 10;
+    const outline = { stroke: !crowded, color: "#fff", weight: 0.7 };
     this.markers = new Map();
     for (const ship of data.ships.filter((ship) => known(ship.lat))) {
-      const style = { fillColor: speedColour(ship.speed_ms), fillOpacity: 1, color: "#fff", weight: 0.7, ship };
+      const style = { ...outline, fillColor: speedColour(ship.speed_ms), fillOpacity: 1, ship };
       this.markers.set(ship, known(ship.heading_deg)
         ? new Arrow([ship.lat, ship.lon], { ...style, radius, heading: ship.heading_deg })
         : L.circleMarker([ship.lat, ship.lon], { ...style, radius: radius * 0.4 }));

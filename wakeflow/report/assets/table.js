@@ -2,12 +2,13 @@
 
 const ROW_HEIGHT_PX = 30;
 const SPARE_ROWS = 12;
+const FLAGS_WIDTH_PX = 110;
 
 const numeric = (title, key, digits, width) =>
   ({ title, width, numeric: true, value: (ship) => ship[key], text: (ship) => measure(ship[key], digits) });
 
 const COLUMNS = [
-  { title: "Ship", width: 235, value: shipName, text: shortName, always: true },
+  { title: "Ship", width: 150, value: shipName, text: shortName, always: true },
   { title: "Time (UTC)", width: 145, value: (ship) => ship.time, text: (ship) => ship.time?.slice(0, 16) },
   numeric("Length, m", "length_m", 0, 98),
   { title: "Wake", width: 68, value: (ship) => ship.wake_found, text: wakeWord },
@@ -16,7 +17,7 @@ const COLUMNS = [
   { ...numeric("Direction, °", "direction_deg", 0, 108), withoutMap: true },
   numeric("Speed, m/s", "speed_ms", 1, 106),
   { title: "MMSI", width: 96, value: (ship) => ship.mmsi, text: (ship) => ship.mmsi },
-  { title: "Flags", width: 120, value: (ship) => ship.flags, text: (ship) => ship.flags, always: true },
+  { title: "Flags", value: (ship) => ship.flags, text: (ship) => ship.flags, always: true },
 ];
 
 class ShipTable {
@@ -24,12 +25,16 @@ class ShipTable {
     this.onSelect = onSelect;
     this.columns = COLUMNS.filter((column) => column.always ||
       (!(column.withoutMap && data.map) && data.ships.some((ship) => known(column.value(ship)))));
+    const longest = data.ships.reduce((most, ship) => Math.max(most, shortName(ship).length), 0);
+    this.columns[0].width = Math.min(Math.max(28 + 8 * longest, this.columns[0].width), 360);
+    const fixedWidth = this.columns.reduce((sum, column) => sum + (column.width ?? 0), 0);
+    byId("ships").style.minWidth = `${fixedWidth + FLAGS_WIDTH_PX}px`;
     this.rows = [];
     this.scroller = byId("scroller");
     this.headers = this.columns.map((column) => {
       const button = element("button", { onclick: () => this.sortBy(column) }, column.title);
       const header = element("th", { className: column.numeric ? "number" : "", scope: "col" }, button);
-      header.style.width = `${column.width}px`;
+      if (column.width) header.style.width = `${column.width}px`;
       return header;
     });
     byId("ships").tHead.rows[0].append(...this.headers);
