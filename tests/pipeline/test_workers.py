@@ -5,7 +5,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import wakeflow
 from wakeflow.pipeline.mapping import map_tasks
 from wakeflow.pipeline.roster import Roster
-from wakeflow.pipeline.workers import UnfitWorkerError, run_task
+from wakeflow.pipeline.workers import UnfitWorkerError, on_one_thread, run_task
 
 
 def test_tasks_get_one_thread_and_a_users_worker_keeps_its_own(client):
@@ -13,9 +13,9 @@ def test_tasks_get_one_thread_and_a_users_worker_keeps_its_own(client):
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
     with threadpool_limits(3, "blas"):
-        before = blas_threads()
+        assert on_one_thread(blas_threads) == {1}
         assert map_tasks(blas_threads, [0], client) == [{1}]
-        assert blas_threads() == before and 3 in before
+        assert blas_threads() == {3}
 
 
 def test_map_tasks_keeps_order_and_items_and_raises(client):
@@ -45,7 +45,7 @@ def test_a_cluster_without_workers_is_given_up(scenes, out):
         "scheduler_kwargs": {"dashboard": False},
     }
     with (
-        Client(n_workers=0, processes=False, set_as_default=False, **options) as empty,
+        Client(n_workers=0, protocol="tcp://", set_as_default=False, **options) as empty,
         pytest.raises(wakeflow.WakeflowError, match="had no worker"),
     ):
         wakeflow.run(scenes[1], out.url, {"execution": {"worker_wait_s": 0.2}}, empty)

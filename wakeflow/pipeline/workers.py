@@ -75,6 +75,13 @@ def _thread_pools(modules_loaded: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _set_threads(pool: Any, threads: int) -> None:
+    pool.set_num_threads(threads)
+    # Recent threadpoolctl lets only the first thread that set OpenBLAS's limit set it again.
+    if hasattr(pool, "clear_controlling_thread"):
+        pool.clear_controlling_thread()
+
+
 class _SharedLimit:
     """The limit is the process's, which may be a user's worker: it is lifted when the last task ends."""
 
@@ -89,15 +96,14 @@ class _SharedLimit:
             self._holders += 1
             for pool in _thread_pools(len(sys.modules)).lib_controllers:
                 self._originals.setdefault(pool.filepath, (pool, pool.num_threads))
-                pool.set_num_threads(1)
+                _set_threads(pool, 1)
         try:
             yield
         finally:
             with self._lock:
                 self._holders -= 1
                 while self._originals and not self._holders:
-                    pool, threads = self._originals.popitem()[1]
-                    pool.set_num_threads(threads)
+                    _set_threads(*self._originals.popitem()[1])
 
 
 _LIMIT = _SharedLimit()
