@@ -61,6 +61,8 @@ def test_pages_are_fetched_only_as_needed(web):
 def test_a_search_url_and_a_collection_url(web):
     web.items = [item(day) for day in range(1, 6)]
     assert days(f"{web.api}/search?datetime=2024-05-03T00:00:00Z/..") == [3, 4, 5]
+    assert days(f"{web.api}/search", start="2024-05-04") == [4, 5]
+    assert web.requests[-1].body["datetime"] == "2024-05-04T00:00:00Z/..", "the server does the filtering"
     web.files["collection.json"] = json.dumps(catalog(("items", f"{web.api}/items"))).encode()
     assert days(f"{web.url}/open/collection.json", end="2024-05-03") == [1, 2, 3]
 

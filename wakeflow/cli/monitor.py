@@ -51,7 +51,7 @@ def _monitor(config: "Config", once: bool) -> int:
 
     if once:
         status = run_round(config)
-        return 0 if status.ok else 1 if status.scenes_seen else 2
+        return 0 if status.ok else 1 if status.scenes_seen or status.alerts_unsent else 2
     # Being told to stop is how a service ends, so it is no failure. A round can be cut short anywhere.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

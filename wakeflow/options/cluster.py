@@ -10,9 +10,11 @@ from wakeflow.settings import Settings
 class TlsSettings(Settings):
     """Certificates for a scheduler at a tls:// address."""
 
-    ca_file: str | None = Field(None, description="PEM file of the authority that signed the scheduler's.")
-    cert_file: str | None = Field(None, description="PEM file of this client's certificate.")
-    key_file: str | None = Field(None, description="PEM file of its key, unless cert_file holds it.")
+    ca_file: str | None = Field(
+        default=None, description="PEM file of the authority that signed the scheduler's."
+    )
+    cert_file: str | None = Field(default=None, description="PEM file of this client's certificate.")
+    key_file: str | None = Field(default=None, description="PEM file of its key, unless cert_file holds it.")
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -25,31 +27,38 @@ class ClusterSettings(Settings):
     """Where the work runs. A Dask client that is already open is used instead, unless an address is set."""
 
     kind: Literal["local", "address", "gateway", "kubernetes", "slurm"] | None = Field(
-        None,
+        default=None,
         description="local, address, gateway, kubernetes or slurm. "
         "Unset: address if one is given here or in DASK_SCHEDULER_ADDRESS, else local.",
     )
     address: str | None = Field(
-        None, description="A running scheduler (tcp://host:8786), or the Gateway's URL outside JupyterHub."
+        default=None,
+        description="A running scheduler (tcp://host:8786), or the Gateway's URL outside JupyterHub.",
     )
     workers: int | None = Field(
-        None,
+        default=None,
         ge=1,
         le=10_000,
         description="Workers to start; the minimum if max_workers is set. Unset: one per local core, else 1.",
     )
     max_workers: int | None = Field(
-        None, ge=1, le=10_000, description="Scale with the work waiting, up to this many workers."
+        default=None, ge=1, le=10_000, description="Scale with the work waiting, up to this many workers."
     )
-    threads_per_worker: int = Field(1, ge=1, le=64, description="Tasks that one worker runs at once.")
+    threads_per_worker: int = Field(default=1, ge=1, le=64, description="Tasks that one worker runs at once.")
     memory_gb: float | None = Field(
-        None, gt=0, description="Memory per worker. Unset: a share of this machine's, or 4 on other clusters."
+        default=None,
+        gt=0,
+        description="Memory per worker. Unset: a share of this machine's, or 4 on other clusters.",
     )
-    dashboard: bool = Field(False, description="Serve a local cluster's dashboard on loopback (needs bokeh).")
-    connect_timeout_s: float = Field(30, gt=0, description="How long to wait for the scheduler to answer.")
-    tls: TlsSettings = Field(TlsSettings(), description="Certificates for a tls:// address.")
+    dashboard: bool = Field(
+        default=False, description="Serve a local cluster's dashboard on loopback (needs bokeh)."
+    )
+    connect_timeout_s: float = Field(
+        default=30, gt=0, description="How long to wait for the scheduler to answer."
+    )
+    tls: TlsSettings = Field(default=TlsSettings(), description="Certificates for a tls:// address.")
     options: dict[str, Any] = Field(
-        {}, repr=False, description="Passed on to Gateway.new_cluster, KubeCluster or SLURMCluster."
+        default={}, repr=False, description="Passed on to Gateway.new_cluster, KubeCluster or SLURMCluster."
     )
 
     @model_validator(mode="after")

@@ -10,16 +10,22 @@ from wakeflow.settings import Settings
 class AlertRule(Settings):
     """A ship raises an alert when it meets every condition that is set."""
 
-    name: str = Field("ship", min_length=1, description="Names the rule in alerts and is part of their ids.")
-    area: tuple[float, float, float, float] | str | None = Field(
-        None, description="West, south, east, north in degrees, WKT, or a vector file."
+    name: str = Field(
+        default="ship", min_length=1, description="Names the rule in alerts and is part of their ids."
     )
-    min_speed_ms: float | None = Field(None, ge=0, description="Lowest measured speed.")
-    max_speed_ms: float | None = Field(None, ge=0, description="Highest measured speed.")
-    min_wake_score: float | None = Field(None, description="Lowest score of a wake that was found.")
-    min_length_m: float | None = Field(None, ge=0, description="Shortest hull.")
-    no_ais_match: bool = Field(False, description="Only ships that AIS covers but does not account for.")
-    ignore_flags: tuple[str, ...] = Field((), description="Detections with any of these flags raise nothing.")
+    area: tuple[float, float, float, float] | str | None = Field(
+        default=None, description="West, south, east, north in degrees, WKT, or a vector file."
+    )
+    min_speed_ms: float | None = Field(default=None, ge=0, description="Lowest measured speed.")
+    max_speed_ms: float | None = Field(default=None, ge=0, description="Highest measured speed.")
+    min_wake_score: float | None = Field(default=None, description="Lowest score of a wake that was found.")
+    min_length_m: float | None = Field(default=None, ge=0, description="Shortest hull.")
+    no_ais_match: bool = Field(
+        default=False, description="Only ships that AIS covers but does not account for."
+    )
+    ignore_flags: tuple[str, ...] = Field(
+        default=(), description="Detections with any of these flags raise nothing."
+    )
 
     @model_validator(mode="after")
     def _can_be_met(self) -> Self:
@@ -31,21 +37,32 @@ class AlertRule(Settings):
 class MonitorSettings(Settings):
     """Used by `wakeflow monitor` only."""
 
-    interval_s: float = Field(900, gt=0, description="Pause between rounds.")
+    interval_s: float = Field(default=900, gt=0, description="Pause between rounds.")
     lookback_days: float = Field(
-        7, gt=0, le=3650, description="How late a STAC scene, or a scene's AIS, may arrive."
+        default=7, gt=0, le=3650, description="How late a STAC scene, or a scene's AIS, may arrive."
     )
     settle_s: float = Field(
-        60, ge=0, description="A product in a folder is left alone until it has not changed for this long."
+        default=60,
+        ge=0,
+        description="A product in a folder is left alone until it has not changed for this long.",
     )
-    rules: tuple[AlertRule, ...] = Field((), description="Alert rules, each with a name and conditions.")
-    webhook: str | None = Field(None, repr=False, description="URL that gets each alert as a JSON POST.")
-    webhook_headers: dict[str, str] = Field({}, repr=False, description="Headers sent to the webhook.")
-    alerts_file: str | None = Field(None, description="Local JSON Lines file that alerts are appended to.")
+    rules: tuple[AlertRule, ...] = Field(
+        default=(), description="Alert rules, each with a name and conditions."
+    )
+    webhook: str | None = Field(
+        default=None, repr=False, description="URL that gets each alert as a JSON POST."
+    )
+    webhook_headers: dict[str, str] = Field(
+        default={}, repr=False, description="Headers sent to the webhook."
+    )
+    alerts_file: str | None = Field(
+        default=None, description="Local JSON Lines file that alerts are appended to."
+    )
     state: str | None = Field(
-        None, description="Folder or URL for the status and what was sent. Unset: monitor/ in the catalogue."
+        default=None,
+        description="Folder or URL for the status and what was sent. Unset: monitor/ in the catalogue.",
     )
-    json_logs: bool = Field(False, description="Log one JSON object a line.")
+    json_logs: bool = Field(default=False, description="Log one JSON object a line.")
 
     @field_validator("webhook")
     @classmethod

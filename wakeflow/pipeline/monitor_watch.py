@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime, timedelta
@@ -12,6 +13,8 @@ from wakeflow.errors import InputError, redact
 from wakeflow.scenes.aoi import read_aoi
 from wakeflow.scenes.folders import NothingFoundError, survey_files
 from wakeflow.scenes.sources import Source, expand_sources
+
+_log = logging.getLogger("wakeflow")
 
 _DAY_S = 86_400
 _PROMPT_ATTEMPTS, _MOST_ATTEMPTS = 3, 10
@@ -107,6 +110,8 @@ class Watch:
                 url, self._config.storage_options, stac.model_copy(update={"start": start}), self._area
             )
         )
+        if not found:
+            _log.info("%s has no scenes since %s", redact(url), f"{start:%Y-%m-%d %H:%M} UTC")
         problems = [source.problem for source in found if source.problem]
         errors = [str(problem) for problem in problems if not isinstance(problem, NothingFoundError)]
         plan.errors += errors

@@ -75,15 +75,12 @@ def glob_files(url: str, storage_options: Mapping[str, Any] | None) -> list[str]
 
 def survey_files(url: str, storage_options: Mapping[str, Any] | None) -> FileSurvey:
     """Look at a file, at all the files under a folder, or at those that match a glob."""
-    files: dict[str, Mapping[str, Any]] = {}
-    for match in glob_files(url, storage_options):
-        location = resolve(match, storage_options)
-        location.fs.invalidate_cache(location.path)
-        info = location.info()
-        if info is not None and info["type"] == "directory":
-            files |= location.fs.find(location.path, detail=True)
-        elif info is not None:
-            files[location.path] = info
+    try:
+        files = _files_at(url, storage_options)
+    except InputError:
+        raise
+    except Exception as error:  # Cloud libraries raise types of their own.
+        raise OSError(redact(f"{url}: cannot be listed: {error}")) from None
     facts = [(path, info.get("size") or 0, _modified_s(info)) for path, info in sorted(files.items())]
     # Copying can keep a file's old modification time, but not the time its inode last changed.
     times = [max(_modified_s(info), _seconds(info.get("created"))) for info in files.values()]
@@ -93,6 +90,19 @@ def survey_files(url: str, storage_options: Mapping[str, Any] | None) -> FileSur
         changed_s=max(times, default=0) or None,
         is_partial=any(path.lower().endswith(_PARTIAL_SUFFIXES) for path in files),
     )
+
+
+def _files_at(url: str, storage_options: Mapping[str, Any] | None) -> dict[str, Mapping[str, Any]]:
+    files: dict[str, Mapping[str, Any]] = {}
+    for match in glob_files(url, storage_options):
+        location = resolve(match, storage_options)
+        location.fs.invalidate_cache(location.path)
+        info = location.info()
+        if info is not None and info["type"] == "directory":
+            files |= location.fs.find(location.path, detail=True)
+        elif info is not None:
+            files[location.path] = info
+    return files
 
 
 def _modified_s(info: Mapping[str, Any]) -> float:

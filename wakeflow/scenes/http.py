@@ -103,11 +103,11 @@ class HttpStore(HTTPFileSystem):
             signers.append(sign_with_query(URL(origin), query))
         elif token_url:
             signers.append(sign_from_service(URL(origin), token_url, middlewares=plain))
-        self.client_kwargs = {
+        self.client_kwargs: dict[str, Any] = {
             # A total limit would cut off large files; silence is what marks a dead connection.
             "timeout": aiohttp.ClientTimeout(total=None, sock_connect=20, sock_read=90),
             "middlewares": (*plain, *signers),
-            **self.client_kwargs,
+            **options.get("client_kwargs", {}),
         }
 
     def request_json(self, url: str, body: Any = None, headers: Mapping[str, str] | None = None) -> Any:

@@ -20,6 +20,9 @@ _log = logging.getLogger(__name__)
 
 Document = dict[str, Any]
 
+ENDPOINTS = ("search", "items")
+"""The last part of the URLs that take a query."""
+
 _MAX_DEPTH = 32
 _MAX_SEARCH_VERTICES = 200
 
@@ -70,11 +73,18 @@ class StacWalk:
             raise InputError(f"{redact(url)}: not a STAC item, catalogue or search result")
         return document
 
-    def items(self, root: Document) -> Iterator[tuple[Document | Exception, str]]:
+    def items(self, root: Document | None = None) -> Iterator[tuple[Document | Exception, str]]:
         """Each wanted item, or the failure to read one branch, with the URL that its links start from."""
-        found = self._walk(root, self._root_url, 0)
+        found = self._from_root_url() if root is None else self._walk(root, self._root_url, 0)
         wanted = (pair for pair in found if isinstance(pair[0], Exception) or self._is_wanted(pair[0]))
         return islice(wanted, self._settings.max_items)
+
+    def _from_root_url(self) -> Iterator[tuple[Document | Exception, str]]:
+        url, parts = self._root_url, urlsplit(self._root_url)
+        endpoint = parts.path.rstrip("/").rpartition("/")[2] if is_http(url) else None
+        if endpoint not in ENDPOINTS:
+            return self._walk(self.read(url), url, 0)
+        return self._search(url) if endpoint == "search" and not parts.query else self._get_pages(url)
 
     def _walk(self, document: Document, url: str, depth: int) -> Iterator[tuple[Document | Exception, str]]:
         kind = document.get("type")
@@ -82,11 +92,10 @@ class StacWalk:
             yield document, url
         elif kind == "FeatureCollection":
             yield from self._pages(document, url, None)
-        elif searches := links(document, "search"):
-            yield from self._search(searches, url)
         elif listings := links(document, "items"):
-            listing = _with_query(join(url, listings[0]["href"]), self._query(exact_area=False))
-            yield from self._pages(self.read(listing), listing, None)
+            yield from self._get_pages(join(url, listings[0]["href"]))
+        elif searches := links(document, "search"):
+            yield from self._search(join(url, searches[0]["href"]))
         elif depth == _MAX_DEPTH:
             raise InputError(f"{redact(url)}: catalogues are nested more than {_MAX_DEPTH} deep")
         else:
@@ -99,22 +108,28 @@ class StacWalk:
                     except (InputError, OSError) as error:
                         yield error, target
 
-    def _search(self, searches: list[Document], root_url: str) -> Iterator[tuple[Document, str]]:
-        url = join(root_url, searches[0]["href"])
-        collections = {"collections": list(self._settings.collections)} if self._settings.collections else {}
+    def _search(self, url: str) -> Iterator[tuple[Document, str]]:
         # POST comes first even where only GET is advertised: older servers list one link for both.
-        body = {**collections, **self._query(exact_area=True), **self._settings.search}
+        body = self._query(exact_area=True)
         try:
             first = self.read(url, body)
         except (HttpRefusalError, FileNotFoundError) as error:
             if isinstance(error, HttpRefusalError) and error.status not in (405, 501):
                 raise
-            url = _with_query(url, {**collections, **self._query(exact_area=False), **self._settings.search})
-            return self._pages(self.read(url), url, None)
+            return self._get_pages(url)
         return self._pages(first, url, body)
+
+    def _get_pages(self, url: str) -> Iterator[tuple[Document, str]]:
+        query = self._query(exact_area=False)
+        if urlsplit(url).path.rstrip("/").endswith("/items"):
+            query.pop("collections", None)
+        url = _with_query(url, query)
+        return self._pages(self.read(url), url, None)
 
     def _query(self, exact_area: bool) -> Document:
         query: Document = {"limit": min(self._settings.page_size, self._settings.max_items or 10**9)}
+        if self._settings.collections:
+            query["collections"] = list(self._settings.collections)
         ends = (self._settings.start, self._settings.end)
         if any(ends):
             query["datetime"] = "/".join(
@@ -125,7 +140,7 @@ class StacWalk:
                 query["intersects"] = json.loads(shapely.to_geojson(_outline(self._aoi)))
             else:
                 query["bbox"] = list(self._aoi.bounds)
-        return query
+        return query | self._settings.search
 
     def _pages(self, page: Document, url: str, body: Document | None) -> Iterator[tuple[Document, str]]:
         previous: tuple[Any, ...] = ()
@@ -183,5 +198,5 @@ def _with_query(url: str, fields: Mapping[str, Any]) -> str:
         return value if isinstance(value, str) else json.dumps(value)
 
     parts = urlsplit(url)
-    query = {**dict(parse_qsl(parts.query)), **{key: as_text(value) for key, value in fields.items()}}
+    query = {key: as_text(value) for key, value in fields.items()} | dict(parse_qsl(parts.query))
     return parts._replace(query=urlencode(query)).geturl()

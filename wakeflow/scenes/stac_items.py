@@ -73,7 +73,7 @@ def item_assets(item: Mapping[str, Any], base_url: str) -> ItemAssets:
     else:
         used = [_data_asset(name, used or list(assets.values()))]
         url, rasters = used[0]["href"], {}
-    sizes = [asset.get("file:size") for asset in used]
+    sizes: list[Any] = [asset.get("file:size") for asset in used]
     start_time, stop_time = item_times(item)
     origins = links(item, "derived_from")
     return ItemAssets(

@@ -12,19 +12,33 @@ from wakeflow.settings import Settings
 class StacSettings(Settings):
     """Applies to sources that are STAC catalogues, searches or presets."""
 
-    collections: tuple[str, ...] = Field((), description="Collections to search. Presets: sentinel-1-grd.")
-    start: datetime | None = Field(None, description="First date or time, as 2024-05-01; UTC unless marked.")
-    end: datetime | None = Field(None, description="Last date or time. A date counts to the end of its day.")
-    search: dict[str, Any] = Field({}, description="More fields for the search request: query, filter, ids.")
-    max_items: int | None = Field(None, ge=1, description="Stop after this many items from one source.")
-    page_size: int = Field(100, ge=1, le=10_000, description="Items asked for in one request.")
-    api_url: str | None = Field(None, description="Replaces a preset's API root, for a mirror or a proxy.")
-    headers: dict[str, str] = Field({}, repr=False, description="Headers for the catalogue's own host only.")
+    collections: tuple[str, ...] = Field(
+        default=(), description="Collections to search. Presets: sentinel-1-grd."
+    )
+    start: datetime | None = Field(
+        default=None, description="First date or time, as 2024-05-01; UTC unless marked."
+    )
+    end: datetime | None = Field(
+        default=None, description="Last date or time. A date counts to the end of its day."
+    )
+    search: dict[str, Any] = Field(
+        default={}, description="More fields for the search request: query, filter, ids."
+    )
+    max_items: int | None = Field(
+        default=None, ge=1, description="Stop after this many items from one source."
+    )
+    page_size: int = Field(default=100, ge=1, le=10_000, description="Items asked for in one request.")
+    api_url: str | None = Field(
+        default=None, description="Replaces a preset's API root, for a mirror or a proxy."
+    )
+    headers: dict[str, str] = Field(
+        default={}, repr=False, description="Headers for the catalogue's own host only."
+    )
     token_url: str | None = Field(
-        None, repr=False, description="A service that signs assets as Planetary Computer's does."
+        default=None, repr=False, description="A service that signs assets as Planetary Computer's does."
     )
     storage_options: dict[str, Any] | None = Field(
-        None, repr=False, description="fsspec options for the assets, in place of the general ones."
+        default=None, repr=False, description="fsspec options for the assets, in place of the general ones."
     )
 
     @field_validator("collections", mode="before")
