@@ -173,8 +173,8 @@ class MapGeolocation:
     def to_pixel(self, lon: ArrayLike, lat: ArrayLike) -> Pair:
         a, b, c, d, e, f = self.transform
         transformer = _transformer(self.crs_wkt)
-        points = np.broadcast_arrays(np.asarray(lon, float), np.asarray(lat, float))
-        x, y = transformer.transform(*points, direction="INVERSE")
+        lon, lat = np.broadcast_arrays(np.asarray(lon, float), np.asarray(lat, float))
+        x, y = transformer.transform(lon, lat, direction="INVERSE")
         x, y = np.asarray(x) - c, np.asarray(y) - f
         if _is_geographic(self.crs_wkt):
             # The raster may run past 180 degrees, or start before -180.

@@ -1,6 +1,5 @@
 """Two-dimensional arrays that are worked out window by window, for Dask and for xarray's backends."""
 
-import operator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -44,7 +43,7 @@ class LazyField:
             values = self._read(rows, cols)
         else:
             values = self._locate(rows, cols)
-        return operator.getitem(values, tuple(slice(None) if isinstance(part, slice) else 0 for part in key))
+        return values[tuple(slice(None) if isinstance(part, slice) else 0 for part in key)]
 
     def _read(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         row_step, col_step = (int(each[1] - each[0]) if len(each) > 1 else 1 for each in (rows, cols))

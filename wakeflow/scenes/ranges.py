@@ -1,5 +1,6 @@
 """Byte ranges from disk and from object stores."""
 
+import copy
 import io
 from collections.abc import Callable
 
@@ -106,5 +107,6 @@ class PagedFile(io.RawIOBase):
         try:
             return self._read_range(start, length)
         except OSError as error:
-            self.failure = error
+            # A copy: the traceback would keep HDF5's handles alive, which crashes it at exit.
+            self.failure = copy.copy(error)
             raise

@@ -34,44 +34,54 @@ class SceneSettings(Settings):
     """Mostly for plain rasters. Sensor products carry their own scale and geometry, and ignore those here."""
 
     scale: Annotated[Literal["amplitude", "power", "db"] | None, BeforeValidator(_lower)] = Field(
-        None,
+        default=None,
         description="What the values are: amplitude, power or db. Empty: from the metadata, or inferred.",
     )
-    no_data: float | None = Field(None, description="The value that marks no data. Empty: the file's own.")
+    no_data: float | None = Field(
+        default=None, description="The value that marks no data. Empty: the file's own."
+    )
     variable: str | None = Field(
-        None, description="The variable of a NetCDF, Zarr, MATLAB or xarray source that holds several."
+        default=None,
+        description="The variable of a NetCDF, Zarr, MATLAB or xarray source that holds several.",
     )
-    band: int | None = Field(None, ge=1, description="Read only this band, counted from 1.")
+    band: int | None = Field(default=None, ge=1, description="Read only this band, counted from 1.")
     polarisations: Annotated[tuple[_Polarisation, ...] | None, BeforeValidator(_several)] = Field(
-        None, min_length=1, max_length=4, description="Each band's polarisation, such as [VH, VV]."
+        default=None, min_length=1, max_length=4, description="Each band's polarisation, such as [VH, VV]."
     )
-    time: datetime | None = Field(None, description="When the image was taken; UTC unless it has a zone.")
+    time: datetime | None = Field(
+        default=None, description="When the image was taken; UTC unless it has a zone."
+    )
     pixel_spacing_m: Annotated[tuple[_Metres, _Metres] | None, BeforeValidator(_pair)] = Field(
-        None, description="Metres per row and per column (or one number), if there is no georeferencing."
+        default=None,
+        description="Metres per row and per column (or one number), if there is no georeferencing.",
     )
-    resolution_m: _Metres | None = Field(None, description="The ground resolution.")
-    looks: float | None = Field(None, ge=0.5, le=1000, description="The equivalent number of looks.")
+    resolution_m: _Metres | None = Field(default=None, description="The ground resolution.")
+    looks: float | None = Field(default=None, ge=0.5, le=1000, description="The equivalent number of looks.")
     azimuth_axis: Literal[0, 1] | None = Field(
-        None,
+        default=None,
         description="For an image in radar geometry: 0 if time runs down the rows, 1 if along the columns.",
     )
     platform_heading_deg: float | None = Field(
-        None, ge=-360, le=360, description="The flight direction on the ground, clockwise from true north."
+        default=None,
+        ge=-360,
+        le=360,
+        description="The flight direction on the ground, clockwise from true north.",
     )
     look_side: Annotated[Literal["right", "left"], BeforeValidator(_lower)] = Field(
-        "right", description="The side that the radar looks to: right or left."
+        default="right", description="The side that the radar looks to: right or left."
     )
     incidence_deg: Annotated[tuple[_Incidence, _Incidence] | None, BeforeValidator(_pair)] = Field(
-        None, description="Incidence at near and far range (or one number). Speed needs it."
+        default=None, description="Incidence at near and far range (or one number). Speed needs it."
     )
     range_over_velocity_s: Annotated[tuple[_Seconds, _Seconds] | None, BeforeValidator(_pair)] = Field(
-        None,
+        default=None,
         description="Slant range over platform speed at near and far range (or one number). Speed needs it.",
     )
     matching_grd: str | None = Field(
-        None, description="For Sentinel-1 RTC: the GRD it was made from, or a folder of GRDs. Speed needs it."
+        default=None,
+        description="For Sentinel-1 RTC: the GRD it was made from, or a folder of GRDs. Speed needs it.",
     )
     refine_geolocation: bool = Field(
-        False,
+        default=False,
         description="For Sentinel-1 GRD: correct the grid between its lines by the range polynomials.",
     )

@@ -4,10 +4,12 @@ A missing or malformed file raises InputError. Any other storage failure raises 
 retry.
 """
 
+import copy
 import errno
 import io
 import os
 import posixpath
+import traceback
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -133,10 +135,12 @@ class Location:
         with self._open() as file:
             try:
                 yield file
-            except (WakeflowError, StorageError, MemoryError):
-                raise
             except Exception as error:
+                # HDF5 crashes at exit if a traceback still holds one of its handles on a Python file.
+                traceback.clear_frames(error.__traceback__)
                 _raise_storage_failure(file)
+                if isinstance(error, WakeflowError | StorageError | MemoryError):
+                    raise
                 if isinstance(error, OSError) and error.errno in _DISK_FAULTS:
                     raise StorageError(f"{self}: {error}") from None
                 raise InputError(f"{self}: not a readable {kind}, or truncated ({error})") from error
@@ -181,7 +185,7 @@ def _info(location: Location) -> Mapping[str, Any] | None:
 
 def _raise_storage_failure(file: object) -> None:
     if isinstance(file, PagedFile) and file.failure is not None:
-        raise file.failure from None
+        raise copy.copy(file.failure) from None
 
 
 def resolve(

@@ -34,7 +34,7 @@ def rtc(tmp_path):
 def test_alone_it_is_gamma0_without_radar_geometry(rtc):
     for source in (rtc, rtc / "measurement/iw-vh.rtc.tiff"):
         product = open_product(source)
-        assert (product.scene_id, product.polarisations) == (f"{NAME}_rtc", ("VV", "VH"))
+        assert (product.scene_id, product.polarisations) == (NAME, ("VV", "VH"))
         assert product.read(Window(49, 51, 60, 61))[:, 0] == pytest.approx([np.nan, 0.05], nan_ok=True)
     assert not product.calibrated
     assert product.local_geometry(100, 100).range_over_velocity_s is None

@@ -7,7 +7,7 @@ import numpy as np
 from wakeflow.scenes.rasters.raster import Raster
 from wakeflow.scenes.window import Window
 
-_LUMA = np.float32([0.299, 0.587, 0.114])
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Windows of an HDF5 dataset. h5py only finds the bytes: it would read chunk by chunk, under a lock."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -14,7 +15,8 @@ from wakeflow.scenes.rasters.raster import Raster, RowRaster
 from wakeflow.scenes.storage import Location
 from wakeflow.scenes.window import Window
 
-_DECODERS = {
+# Each takes the bytes, the size of a decoded chunk and that of one value.
+_DECODERS: dict[int, Callable[[bytes, int, int], Any]] = {
     h5py.h5z.FILTER_DEFLATE: lambda data, size, _: imagecodecs.deflate_decode(data, out=size + 4),
     h5py.h5z.FILTER_LZF: lambda data, size, _: imagecodecs.lzf_decode(data, out=size + 4),
     h5py.h5z.FILTER_SHUFFLE: lambda data, _, width: np.frombuffer(data, "u1").reshape(width, -1).T.tobytes(),

@@ -38,9 +38,13 @@ def decode(location: Location, variable: str | None = None) -> np.ndarray:
     if location.suffix == ".npy":
         with location.parsing("NumPy array") as file:
             return bands_first(location, np.load(file, allow_pickle=False))
-    from PIL import Image
+    from PIL import Image, UnidentifiedImageError
 
-    with location.parsing("image") as file, Image.open(file) as picture:
+    with location.parsing("image") as file:
+        try:
+            picture = Image.open(file)
+        except UnidentifiedImageError:
+            raise InputError(f"{location}: not a TIFF, PNG or JPEG image, or truncated") from None
         if picture.width * picture.height > MAX_PICTURE_PX:
             raise InputError(f"{location}: over {MAX_PICTURE_PX:,} pixels; save it as a tiled TIFF")
         if picture.mode in ("L", "LA", "RGB", "RGBA", "F") or picture.mode.startswith("I"):

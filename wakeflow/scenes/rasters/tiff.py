@@ -1,5 +1,6 @@
 """Windows of a TIFF in any layout. Only the bytes that a window needs are read."""
 
+import logging
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -12,6 +13,9 @@ from wakeflow.scenes.rasters.blocks import BlockIndex
 from wakeflow.scenes.rasters.raster import read_rows, require_detected, require_size
 from wakeflow.scenes.storage import Location
 from wakeflow.scenes.window import Window
+
+# Without a handler, its remarks on a broken file would be printed beside the one clear error.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 MAX_BLOCK_BYTES = 2 << 30
 _GDAL_NO_DATA = 42113

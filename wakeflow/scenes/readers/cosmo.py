@@ -138,7 +138,8 @@ def _geometry(
     geolocation = None if is_ground_range else _map_geolocation(attributes)
     if geolocation is None:
         lat, lon, height_m = _corner_coordinates(attributes)
-        geolocation = GridGeolocation.from_nodes(*(np.array([0.0, n - 1]) for n in shape), lon=lon, lat=lat)
+        rows, cols = (np.array([0.0, size - 1]) for size in shape)
+        geolocation = GridGeolocation.from_nodes(rows, cols, lon, lat)
     centre_lon, centre_lat = map(float, geolocation.to_lonlat((shape[0] - 1) / 2, (shape[1] - 1) / 2))
     orbit, notes = _state_vectors(attributes, start), {}
     incidences = [attributes.get(f"{edge} Incidence Angle") for edge in ("Near", "Far")]

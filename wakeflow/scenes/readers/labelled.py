@@ -45,7 +45,7 @@ def in_memory_product(image: Any, settings: SceneSettings) -> Product:
 def _labelled(image: Any) -> xr.DataArray:
     if np.ma.isMaskedArray(image):
         attrs = {} if image.dtype.kind == "f" else {"long_name": "amplitude"}
-        return _labelled(image.astype(np.float32).filled(np.nan)).assign_attrs(attrs)
+        return _labelled(np.ma.filled(image.astype(np.float32), np.nan)).assign_attrs(attrs)
     array = image if hasattr(image, "dask") else np.asarray(image)
     require_detected("the image", array.dtype)
     return xr.DataArray(bands_first("the image", array), dims=("band", "row", "col"), name="array")

@@ -124,7 +124,7 @@ def polarisation_in(label: str) -> str | None:
 
 def _calibration(layer: Layer, scale: Scale, image: PlainImage, settings: SceneSettings) -> ScaleCalibration:
     stated = layer.no_data if settings.no_data is None else settings.no_data
-    no_data = () if stated is None or np.isnan(stated) else (stated,)
+    no_data: tuple[float, ...] = () if stated is None or np.isnan(stated) else (stated,)
     # Processors pad with zeros and seldom say so. In 8 bits, and in chips made from them, zero is dark sea.
     is_padded = image.geolocation is not None if layer.dtype.kind == "f" else layer.dtype.itemsize > 1
     if is_padded and scale != "db" and settings.no_data is None and layer.offset == 0:

@@ -163,7 +163,9 @@ def _grid_geolocation(main: Location, root: Element) -> Geolocation | None:
                 int(number(root, _RASTER + "numberOfRows")),
                 int(number(root, _RASTER + "numberOfColumns")),
             )
-            return GridGeolocation.from_scattered(*map(np.ravel, (rows - 1, cols - 1, lon, lat)), shape=shape)
+            return GridGeolocation.from_scattered(
+                rows.ravel() - 1, cols.ravel() - 1, lon.ravel(), lat.ravel(), shape
+            )
         rising = np.ix_(np.argsort(rows[:, 0]), np.argsort(cols[0]))
         return GridGeolocation.from_nodes(
             np.sort(rows[:, 0]) - 1, np.sort(cols[0]) - 1, lon[rising], lat[rising]

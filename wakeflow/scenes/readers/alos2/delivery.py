@@ -62,9 +62,10 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
     with interpreting(leader_file if leader else folder / SUMMARY):
         bands, geolocation, notes = _ceos_bands(leader, scene_id) if leader else _tiff_bands(folder, scene_id)
         start, stop = (
-            summary_time(summary, end) or (leader and leader.centre_time) for end in ("Start", "End")
+            summary_time(summary, end) or (leader.centre_time if leader else None) for end in ("Start", "End")
         )
         centre_s = (stop - start).total_seconds() / 2 if start and stop else 0.0
+        orbit: Orbit | None
         if leader is not None and start is not None:
             orbit, is_exact = _leader_orbit(leader, start, centre_s, side)
         else:

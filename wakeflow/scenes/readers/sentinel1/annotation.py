@@ -130,7 +130,7 @@ def _ghost_speeds_ms(root: Element, shape: tuple[int, int]) -> tuple[tuple[Windo
         for link in root.iterfind("generalAnnotation/downlinkInformationList/downlinkInformation")
     }
     if len(speeds) == 1:
-        return ((Window(0, shape[0], 0, shape[1]), *speeds.values()),)
+        return ((Window(0, shape[0], 0, shape[1]), next(iter(speeds.values()))),)
     return tuple(
         (swath_window(bounds), speeds[text(merge, "swath")])
         for merge in root.iterfind("swathMerging/swathMergeList/swathMerge")
