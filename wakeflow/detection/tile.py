@@ -7,6 +7,7 @@ import numpy as np
 
 from wakeflow.detection.masking import mask_ships
 from wakeflow.detection.records import LAND, NO_DATA, SEA, Point, Surroundings, Tile
+from wakeflow.errors import InputError
 
 
 def first_pixel(ship: Point, width_px: int) -> tuple[int, int]:
@@ -16,7 +17,10 @@ def first_pixel(ship: Point, width_px: int) -> tuple[int, int]:
 
 def other_ships(ship: Point, positions: np.ndarray | Sequence[Point]) -> tuple[Point, ...]:
     """The positions, less the ship's own."""
-    points = np.asarray(positions, float).reshape(-1, 2)
+    points = np.asarray(positions, float)
+    if points.size and (points.shape[-1:] != (2,) or not np.isfinite(points).all()):
+        raise InputError(f"neighbours must be finite (row, col) pairs; their shape is {points.shape}")
+    points = points.reshape(-1, 2)
     return tuple((row, col) for row, col in points[np.hypot(*(points - ship).T) > 1].tolist())
 
 

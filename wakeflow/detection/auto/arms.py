@@ -23,6 +23,7 @@ _WORTH_FITTING_Z = 2.3
 # The wake is already established, and its other arms have some ten or fifty places to be, not thousands.
 _NARROW_V_Z = 3.8
 _KELVIN_Z = 4.4
+_BEYOND_DOUBT_Z = 9.0
 _BEND_Z = 4.5
 
 
@@ -62,9 +63,19 @@ class ArmFinder:
         lead = self.fan.ridges[0]
         # An arm that would turn the heading must rival the lead, in strength and in length.
         lead_z = math.sqrt(max(float(self._patch.values @ self._patch.values) - self.fan.cost, 0))
-        rival_z, rival_length = max(_KELVIN_Z, 0.4 * lead_z), min(0.6 * lead.reach / _REACH_PER_LENGTH, 80)
+        rival_z, rival_length = (
+            float(np.clip(0.4 * lead_z, _KELVIN_Z, _BEYOND_DOUBT_Z)),
+            min(0.6 * lead.reach / _REACH_PER_LENGTH, 80),
+        )
         if self._lead.z > 0 and not self._add(-1, 0, _NARROW_V, _NARROW_V_Z, rival_length / 2):
-            self._add(-1, 0, _KELVIN, rival_z, max(rival_length, 12 * lead.width))
+            # Kelvin arms are thin: a broad bright band is the track itself, unless the dark one is as clear.
+            self._add(
+                -1,
+                0,
+                _KELVIN,
+                rival_z if self._width <= 2 else max(rival_z, lead_z),
+                max(rival_length, 12 * lead.width),
+            )
         dark = dark_index(self.fan)
         if dark is None:
             self._add(1, 0, (_NARROW_V[0], 2 * _KELVIN[1]), max(rival_z, 0.55 * lead_z), rival_length)

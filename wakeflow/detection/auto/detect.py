@@ -33,7 +33,8 @@ def detect(tile: Tile, ship: Point, settings: WakeSettings, surroundings: Surrou
     images = contrast(tile.image, sea)
     power, remaining = remove_glow(tile.image, sea, frame)
     remaining = remaining & ~sidelobes(images.even, sea, frame)
-    first_search = explanation = best = None
+    first_search: list[Scale] = []
+    explanation: Explanation | None = None
     for _ in range(_MOST_ROUNDS):
         if remaining.sum() > 400 and (power is not tile.image or remaining.sum() < sea.sum()):
             sea, images = remaining, contrast(power, remaining)
@@ -43,13 +44,13 @@ def detect(tile: Tile, ship: Point, settings: WakeSettings, surroundings: Surrou
         best = working_set[0] if working_set else None
         if best is None or not settings.use_map:
             break
-        explanation = explain(working_set, images.even, sea, frame, settings)
+        slick_sigmas = explanation.slick_sigmas if explanation else 0.0
+        explanation = explain(working_set, images.even, sea, frame, settings, slick_sigmas)
         leader, best = best, explanation.wakes[0]
         # A strong sidelobe or slick fills the working set and hides a faint wake: blank it and look again.
         remaining = sea & ~_corridors(explanation, sea.shape)
         if leader.score < 1.5 or best.z**2 > 0.6 * leader.z**2 or not 400 < remaining.sum() < sea.sum():
             break
-    assert first_search
     if not any(scale.z.any() for scale in first_search):
         return Wake(False, None, flags=("no_sea",), tile=tile)
 

@@ -21,6 +21,9 @@ from wakeflow.inversion.solve import solve
 _THRESHOLD_SIGMAS = 3.0
 # A slick or sidelobe may be twice as strong on the candidate's stretch as along the whole of its atom.
 _UNEVENNESS = 2.0
+_NOISE_PEAK_SIGMAS = 4.5
+_SLICK_DOUBT, _MOST_DOUBT = 0.2, 0.6
+_EDGE_ANGLE = math.radians(22)
 # Keeps the Gram matrix invertible when two atoms coincide.
 _RIDGE = 1e-4
 
@@ -31,11 +34,18 @@ class Explanation:
     """The candidates, best first, with what their rivals explain taken off their ``z``."""
     strengths: list[tuple[Atom, float]]
     """The atoms of the estimate, with their coefficients in sigmas of clutter."""
+    slick_sigmas: float
+    """How strong the strongest dark feature is that is no wake."""
     solution: Solution
 
 
 def explain(
-    candidates: list[Candidate], even: np.ndarray, sea: np.ndarray, frame: Frame, settings: WakeSettings
+    candidates: list[Candidate],
+    even: np.ndarray,
+    sea: np.ndarray,
+    frame: Frame,
+    settings: WakeSettings,
+    earlier_slick_sigmas: float = 0.0,
 ) -> Explanation:
     """Solve the MAP problem on these candidates and their rivals."""
     families = [atoms_for(candidate, sea, frame) for candidate in candidates]
@@ -56,16 +66,26 @@ def explain(
     is_rival = np.array([atom.kind != "wake" for atom in atoms])
     explained = (gram * (is_rival & (fit >= fit[:, None]))) @ coefficients / sigma
 
-    wakes = [
-        replace(
-            atom.candidate,
-            z=math.copysign(max(abs(atom.candidate.z) - _UNEVENNESS * max(lost, 0), 0), atom.candidate.z),
-        )
-        for atom, lost in zip(atoms, explained, strict=True)
-        if atom.kind == "wake"
-    ]
-    strengths = [(atoms[n], float(coefficients[n] / sigma[n])) for n in np.flatnonzero(coefficients > 0)]
-    return Explanation(sorted(wakes, key=lambda wake: -wake.score), strengths, solution)
+    z = np.array([atom.candidate.z for atom in atoms])
+    left = np.maximum(np.abs(z) - _UNEVENNESS * np.maximum(explained, 0), 0)
+
+    # Where the tile has slicks, one of them may happen to end at the ship. Only a bright edge clears a line.
+    slicks = is_rival & (z < 0) & (coefficients > 0) & np.array([atom.kind != "neighbour" for atom in atoms])
+    apart = np.abs(gram) < 0.3
+    slick_sigmas = np.maximum((apart * fit * slicks).max(axis=1), earlier_slick_sigmas)
+    doubt = np.maximum(1 / (1 + _SLICK_DOUBT * np.maximum(slick_sigmas - _NOISE_PEAK_SIGMAS, 0)), _MOST_DOUBT)
+    directions = np.array([atom.candidate.direction for atom in atoms])
+    alongside = (np.cos(directions - directions[:, None]) > math.cos(_EDGE_ANGLE)) & ~is_rival & (z > 0)
+    edged = (alongside * (left - gram * np.abs(z)[:, None])).max(axis=1) > _THRESHOLD_SIGMAS
+    left *= np.where((z < 0) & ~edged, doubt, 1)
+
+    wakes = [replace(atoms[n].candidate, z=math.copysign(left[n], z[n])) for n in np.flatnonzero(~is_rival)]
+    return Explanation(
+        wakes=sorted(wakes, key=lambda wake: -wake.score),
+        strengths=[(atoms[n], float(coefficients[n] / sigma[n])) for n in np.flatnonzero(coefficients > 0)],
+        slick_sigmas=float((fit * slicks).max(initial=earlier_slick_sigmas)),
+        solution=solution,
+    )
 
 
 def _solve(

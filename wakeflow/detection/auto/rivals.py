@@ -119,15 +119,17 @@ def _meander(
         )
         for way in (own.direction + np.pi, own.direction)
     )
-    # The ship's smear may join it to its wake, so the path must run on past both.
+    path = np.vstack([back[:0:-1, :2], onward[:, :2]])
+    # A ship's smear and spray lead a bright path on from a real wake in any direction.
+    if candidate.z > 0 and np.hypot(*(path - frame.ship).T).min() < 2 * frame.hull_radius:
+        return []
     along, beside = _ship_from(own, frame)
     start = min(along, 0) if beside < frame.hull_across + 2 * width else 0
-    at_ship = np.hypot(*(back[:, :2] - frame.ship).T) < (2 if candidate.z > 0 else 1) * frame.hull_radius
+    at_ship = np.hypot(*(back[:, :2] - frame.ship).T) < frame.hull_radius
     could_be_wake = at_ship | ((back[:, :2] - own.apex) @ unit(own.direction) > start - step_px / 2)
     last = np.flatnonzero(could_be_wake).max(initial=0)
     behind_nats, ahead_nats = back[-1, 3] - back[last, 3], back[last, 3] + onward[-1, 3]
     runs_on = len(back) - last > 2 and behind_nats > max(_CONTINUES_NATS, _CONTINUES_SHARE * ahead_nats)
-    path = np.vstack([back[:0:-1, :2], onward[:, :2]])
     abreast = path[(path - own.apex) @ unit(own.direction) < own.end + step_px]
     if not (runs_on or (candidate.z < 0 and _winding_px(abreast) > 1 + 0.4 * width)):
         return []
