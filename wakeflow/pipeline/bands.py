@@ -119,6 +119,14 @@ class Pixels:
         """Dask places, moves and spills results by their size."""
         return sum(values.nbytes for pieces in self.pieces.values() for _, values in pieces)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Cut-outs are views. Only contiguous arrays travel between workers without being copied again."""
+        pieces = {
+            window: [(part, np.ascontiguousarray(values)) for part, values in parts]
+            for window, parts in self.pieces.items()
+        }
+        return Pixels, (self.polarisation, pieces)
+
 
 def with_cut_outs(product: Product, cut_outs: Iterable[Pixels], needs_land: bool) -> Product:
     """The product, reading from the cut-outs what they hold. Land that they lack is read, or left zero."""

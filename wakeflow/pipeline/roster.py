@@ -16,7 +16,7 @@ from wakeflow.pipeline.workers import RunStoppedError, UnfitWorkerError, check_v
 # Probes are functions of the standard library, which unpickle where wakeflow is missing.
 _VERSION = "wakeflow:__version__"
 _STAGES = "wakeflow.pipeline.stages:__name__"
-_POLL_S = 0.5
+_POLL_S = 1
 _NOTICE_AFTER_S = 15
 
 _log = logging.getLogger("wakeflow")

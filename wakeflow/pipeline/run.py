@@ -88,7 +88,7 @@ def run(
     writer = retried(config.execution, partial(CatalogueWriter, config.out, config.catalogue_options))
     ledger = retried(config.execution, partial(Ledger, writer, science, reprocess))
     ledger.refuse_changes(listed)
-    setup = Setup(config, science, writer, known and Task("ships", partial(given, known)))
+    setup = Setup(config, science, writer, Task("ships", partial(given, known)) if known else None)
     archive = Archive(setup, ledger, listed, progress)
     summary = archive.summary
     with _stopping_cleanly(summary):
