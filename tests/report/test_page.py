@@ -87,7 +87,7 @@ def test_the_map_has_land_and_arrows_that_point_along_the_heading(writer, show):
     assert land[:, -200:].mean() > 0.5 > land[:200, :200].mean()
     ship = page.evaluate("chart.map.latLngToContainerPoint([52, 4])")
     around = picture[ship["y"] - 12 : ship["y"] + 13, ship["x"] - 12 : ship["x"] + 13]
-    rows, cols = np.nonzero(around[..., 1] < 70)
+    rows, cols = np.nonzero(around[..., 0].astype(int) - around[..., 1] > 30)
     assert np.ptp(rows[cols < 9]) < np.ptp(rows[cols > 12]), "heading 270°: the narrow end is on the left"
     other = page.evaluate("chart.map.latLngToContainerPoint([52, 4.01])")
     page.click("#map", position={"x": other["x"] + 2, "y": other["y"]})

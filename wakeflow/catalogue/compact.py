@@ -26,6 +26,7 @@ from wakeflow.catalogue.write import CatalogueWriter
 
 # A pack is built in memory, at up to a few megabytes a ship.
 _SHIPS_PER_PACK = 64
+_LONGEST_WRITE_S = 60
 
 
 @dataclass
@@ -89,7 +90,8 @@ class _Compactor:
 
     def _remove_temporaries(self, files: Sequence[StoredFile]) -> None:
         temporaries = [file for file in files if file.key.endswith(TEMPORARY_SUFFIX) and "/." in file.key]
-        self._remove([file for file in temporaries if self._is_old([file])])
+        limit_s = time.time() - max(self._older_than_s, _LONGEST_WRITE_S)
+        self._remove([file for file in temporaries if file.modified_s < limit_s])
 
     def _clear_attempt(self, name: str) -> None:
         tiles = self._store.files(tiles_key(name))

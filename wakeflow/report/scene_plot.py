@@ -28,7 +28,9 @@ _PANEL_IN = 3.0
 _LABEL: dict[str, Any] = {
     "textcoords": "offset points",
     "color": "white",
-    "path_effects": [withStroke(linewidth=2.5, foreground="black")],
+    "fontweight": "bold",
+    "fontsize": 11,
+    "path_effects": [withStroke(linewidth=2, foreground="black")],
 }
 _RING: dict[str, Any] = {
     "marker": "o",
@@ -58,7 +60,7 @@ def plot_scene(
 
     overview = figure.add_subplot(grid[:, 0])
     _show_window(overview, scene, Window(0, scene.shape[0], 0, scene.shape[1]), _OVERVIEW_PX)
-    draw_arms(overview, [arm for own in arms.values() for arm in own], width=0.9)
+    draw_arms(overview, [arm for own in arms.values() for arm in own], width=1.2)
     overview.plot(ships["col"], ships["row"], markersize=9, markeredgewidth=0.9, **_RING)
     band = "" if scene.co_pol == "unknown" else scene.co_pol
     when = f"{scene.start_time:%Y-%m-%d %H:%M} UTC" if scene.start_time else ""
@@ -122,7 +124,7 @@ def _close_up(axes: Axes, scene: Product, ship: Mapping[str, Any], arms: list[Se
     row, col = np.rint(centre).astype(int).tolist()
     _show_window(axes, scene, Window(row, row, col, col).grown(reach_px), _CLOSE_UP_PX)
     # Dashes let the wake itself show through.
-    draw_arms(axes, arms, 1.1, "--")
+    draw_arms(axes, arms, 1.5, "--")
     axes.plot(ship["col"], ship["row"], markersize=24, markeredgewidth=0.9, **_RING)
     axes.set(xticks=[], yticks=[])
 

@@ -26,7 +26,7 @@ class ShipTable {
     this.columns = COLUMNS.filter((column) => column.always ||
       (!(column.withoutMap && data.map) && data.ships.some((ship) => known(column.value(ship)))));
     const longest = data.ships.reduce((most, ship) => Math.max(most, shortName(ship).length), 0);
-    this.columns[0].width = Math.min(Math.max(28 + 8 * longest, this.columns[0].width), 360);
+    this.columns[0].width = Math.min(Math.max(32 + 8.5 * longest, this.columns[0].width), 360);
     const fixedWidth = this.columns.reduce((sum, column) => sum + (column.width ?? 0), 0);
     byId("ships").style.minWidth = `${fixedWidth + FLAGS_WIDTH_PX}px`;
     this.rows = [];
