@@ -12,6 +12,8 @@ from wakeflow.scenes.window import Window
 
 # Subtracting the mean noise takes dark sea below zero. A floor 20 dB under it keeps logarithms finite.
 _NOISE_FLOOR = np.float32(0.01)
+# Values near the limits of float32 are fill, even where the file does not name them exactly.
+FILL_ABOVE = 1e30
 
 
 class Calibration(Protocol):
@@ -48,7 +50,7 @@ class ScaleCalibration:
                 vectors, cell, down = _window_vectors(self.factor, window)
                 _multiply(power, vectors, cell, down)
             if raw.dtype.kind == "f":
-                power[np.isinf(power)] = np.nan
+                power[np.isinf(power) | (np.abs(raw) > np.float32(FILL_ABOVE))] = np.nan
             for value in self.no_data:
                 power[raw == value] = np.nan
         return power

@@ -13,6 +13,7 @@ from wakeflow.errors import InputError
 from wakeflow.scenes.archive import Zipped
 from wakeflow.scenes.naming import scene_id_from_name
 from wakeflow.scenes.product import Product
+from wakeflow.scenes.readers import images
 from wakeflow.scenes.readers.unsupported import refusal
 from wakeflow.scenes.scene_settings import SceneSettings
 from wakeflow.scenes.storage import Location, resolve
@@ -23,6 +24,7 @@ ENTRY_POINT_GROUP = "wakeflow.readers"
 # Sensor products come before the plain formats that they are built from.
 _BUILT_IN = ("sentinel1.rtc", "sentinel1.safe", "terrasar", "cosmo", "alos2.delivery", "stores", "images")
 _MARKERS = ("manifest.safe", "summary.txt")
+_ZIP_SIGNATURE = b"PK\3\4"
 MAX_SEARCHED = 500
 
 
@@ -68,6 +70,11 @@ def _find(location: Location) -> tuple[Location, Reader]:
         for marker in (*_MARKERS, f"{location.name}.xml"):
             if (location / marker).is_file():
                 return _find(location / marker)
+    if not names and location.is_file():  # a download link may have no suffix
+        if (signature := location.signature()) == _ZIP_SIGNATURE and not isinstance(location, Zipped):
+            return _find(Zipped.root(location))
+        if signature in images.TIFF_SIGNATURES:
+            return location, images
     found = _nested(location, names)
     if len(found) == 1:
         return found[0]
@@ -90,7 +97,7 @@ def _nested(folder: Location, names: list[str]) -> list[tuple[Location, Reader]]
             continue
         inside = _listing(location)
         if reader := _reader_for(location, inside):
-            is_plain = not inside and reader is _built_in("images")
+            is_plain = not inside and reader is images
             (files if is_plain else products).append((location, reader))
         else:
             waiting += [location / name for name in inside]
@@ -105,13 +112,10 @@ def _reader_for(location: Location, names: list[str]) -> Reader | None:
     return next((reader for reader in _readers() if reader.recognises(location, names)), None)
 
 
-def _built_in(name: str) -> Reader:
-    return cast(Reader, import_module(f"wakeflow.scenes.readers.{name}"))
-
-
 def _readers() -> Iterator[Reader]:
     yield from _registered_readers()
-    yield from map(_built_in, _BUILT_IN)
+    for name in _BUILT_IN:  # imported in turn, so that a SAFE does not wait for SciPy and HDF5
+        yield cast(Reader, import_module(f"wakeflow.scenes.readers.{name}"))
 
 
 @cache

@@ -129,6 +129,10 @@ class Location:
     def read_range(self, start: int, length: int) -> bytes:
         return self.read_ranges(np.array([start]), np.array([length])).tobytes()
 
+    def signature(self) -> bytes:
+        """The first four bytes, which tell most formats apart."""
+        return self.read_range(0, min(self.size(), 4))
+
     @contextmanager
     def parsing(self, kind: str) -> Iterator[IO[bytes]]:
         """An open file for a third-party parser, whose complaints become one InputError."""

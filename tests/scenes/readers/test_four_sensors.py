@@ -42,12 +42,6 @@ def alos_2(product, off_look_deg, **traits):
     return plant(product, product.centre(), "alos-2", GAIN, off_look_deg, **traits)
 
 
-def single_pol_ceos(samples, folder):
-    delivery = CeosDelivery(samples, folder)
-    next(delivery.path.glob("IMG-HV-*")).unlink()
-    return delivery
-
-
 def renamed(product, start):
     """Another acquisition, as far as its name goes."""
     name = product.path.name.replace("EEC", "MGD").replace("20210805T210730", start)
@@ -67,7 +61,9 @@ BUILDERS = {
     ),
     "cosmo-skymed GEC": lambda samples, folder: cosmo_skymed(Csk(samples, folder, "GEC"), 150),
     "alos-2 GeoTIFF, left-looking": lambda samples, folder: alos_2(GeoTiffDelivery(samples, folder), -30),
-    "alos-2 CEOS": lambda samples, folder: alos_2(single_pol_ceos(samples, folder), 160, resolution_m=(9, 9)),
+    "alos-2 CEOS": lambda samples, folder: alos_2(
+        CeosDelivery(samples, folder, grown="HH"), 160, resolution_m=(9, 9)
+    ),
 }
 
 

@@ -15,6 +15,7 @@ from PIL import Image
 from rasterio.control import GroundControlPoint
 from rasterio.transform import Affine
 
+from tests.support.rebuilt.files import write_sparse_tiff
 from tests.support.rebuilt.truth import GEOD, bearing_deg, distance_m, map_locator, turn_deg
 from wakeflow import InputError
 from wakeflow.scenes.open import open_product
@@ -98,6 +99,7 @@ CHIPS = {
     "rgb.tif": lambda path: Image.fromarray(GREY).convert("RGB").save(path),
     "palette.tif": lambda path: Image.fromarray(GREY).quantize(256, dither=Image.Dither.NONE).save(path),
     "really-a-png.tif": lambda path: Image.fromarray(GREY).save(path, "png"),
+    "no-suffix-tif": lambda path: tifffile.imwrite(path, DN),
     "signed.tif": lambda path: tifffile.imwrite(path, DN.astype(np.int32)),
     "float.tif": lambda path: write(path, POWER, compress="deflate", predictor=3),
     "double.npy": lambda path: np.save(path, POWER.astype(">f8")),
@@ -113,7 +115,7 @@ def test_integers_are_amplitude_and_floats_are_power(tmp_path, name):
     CHIPS[name](tmp_path / name)
     product = opened(tmp_path / name)
     assert np.array_equal(whole(product), POWER)
-    assert product.scene_id.startswith(product.name) and product.name == name[:-4]
+    assert product.scene_id.startswith(product.name) and product.name == (tmp_path / name).stem
     assert (
         product.geolocation
         is product.local_geometry(0, 0)
@@ -155,6 +157,11 @@ def test_damage_inside_a_block_is_named_on_reading(tmp_path):
 def test_what_zero_means(tmp_path, dtype, profile, settings, expected):
     file = write(tmp_path / "a.tif", np.triu(DN, 1).astype(dtype), **profile)
     assert whole(opened(file, **settings))[0, 0] == pytest.approx(expected, nan_ok=True)
+
+
+def test_huge_fill_values_are_no_data_even_if_unnamed(tmp_path):
+    values = np.where(np.triu(DN) > 0, POWER, np.finfo("f4").min)
+    assert np.array_equal(np.isnan(whole(opened(write(tmp_path / "a.tif", values)))), values < 0)
 
 
 def test_transparent_pixels_are_no_data(tmp_path):
@@ -351,6 +358,7 @@ def test_refusals_name_the_file_and_the_way_out(tmp_path):
     write(tmp_path / "five.tif", np.stack([POWER] * 5))
     for name in ("notes.txt", "order.tar.gz", "broken.zip"):
         (tmp_path / name).write_text("hello")
+    write_sparse_tiff(tmp_path / "mosaic.tif", (300_000, 512))
     (tmp_path / "empty").mkdir()
     for name, reason in {
         "complex.tif": "complex.*use a detected",
@@ -359,13 +367,14 @@ def test_refusals_name_the_file_and_the_way_out(tmp_path):
         "nothing.npy": "empty",
         "two.mat": "scenes.variable to one of a, b",
         "five.tif": "scenes.polarisations or scenes.band",
+        "mosaic.tif": "over 250,000 pixels a side",
         "notes.txt": "not supported.*GeoTIFF",
         "order.tar.gz": "unpack it",
         "broken.zip": "not a readable zip",
         "empty": "no scene",
         "absent.tif": "no such file",
         "absent.SAFE": "no such file",
-        "": "holds 6 scenes",
+        "": "holds 7 scenes",
     }.items():
         with pytest.raises(InputError, match=f"{name}.*{reason}"):
             open_product(tmp_path / name)

@@ -297,7 +297,7 @@ def test_every_layout_is_the_same_scene(simulated, tmp_path, layout, spool):
     elif layout == "zip":
         source = shutil.make_archive(tmp_path / "download", "zip", copy.parent)
     elif layout == "flat zip":
-        source = shutil.make_archive(tmp_path / "download", "zip", copy)
+        source = shutil.move(shutil.make_archive(tmp_path / "download", "zip", copy), tmp_path / "$value")
     elif layout == "stored zip":
         with zipfile.ZipFile(source := tmp_path / "stored.ZIP", "w") as archive:
             for file in copy.rglob("*"):
@@ -326,6 +326,12 @@ def test_a_truncated_file_is_named_at_open(simulated, tmp_path, pattern, reason)
     file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
     with pytest.raises(InputError, match=f"{file.name}.*{reason}"):
         open_product(tmp_path / "a.SAFE")
+
+
+def test_an_empty_cross_pol_raster_counts_as_absent(simulated, tmp_path):
+    next(shutil.copytree(simulated[0], tmp_path / "a.SAFE").glob("measurement/*vh*")).write_bytes(b"")
+    product = open_product(tmp_path / "a.SAFE")
+    assert (product.cross_pol, product.notes["absent_polarisations"]) == (None, "VH")
 
 
 def test_a_missing_calibration_file_is_named(simulated, tmp_path):

@@ -12,9 +12,12 @@ import fsspec
 import numpy as np
 import pytest
 import rasterio.shutil
+import shapely
 import tifffile
 import xarray as xr
+from distributed import Client
 
+import wakeflow
 from tests.support.rebuilt.alos2 import CeosDelivery
 from tests.support.rebuilt.cosmo import Csk
 from tests.support.rebuilt.sentinel1 import Safe
@@ -26,6 +29,7 @@ from wakeflow.scenes.open import open_product
 from wakeflow.scenes.product import Product
 from wakeflow.scenes.storage import Location
 from wakeflow.scenes.window import Window
+from wakeflow.simulation import Ship, simulate_scene
 
 DN = np.random.default_rng(0).integers(1, 500, (1024, 2048), np.uint16)
 STRIP, SHIP = Window(256, 512, 0, 2048), Window(300, 400, 600, 700)
@@ -226,3 +230,19 @@ def test_a_strip_of_a_full_size_scene_needs_little_beyond_its_result(samples):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.7 * power.nbytes
+
+
+@pytest.mark.parametrize("cog", [False, True], ids=["striped", "COG"])
+def test_a_whole_run_fetches_little_more_than_the_sea(server, tmp_path, cog):
+    """Land takes the far half of every row."""
+    ships = [Ship(row, col, 70) for row, col in ((250, 500), (600, 1500), (800, 2100))]
+    simulate_scene(safe := tmp_path / "a.SAFE", shape=(1024, 5120), ships=ships, cog=cog)
+    corners = open_product(safe).geolocation.to_lonlat([-50, -50, 1100, 1100], [2560, 5200, 5200, 2560])
+    (land := tmp_path / "land.geojson").write_text(shapely.to_geojson(shapely.Polygon(np.transpose(corners))))
+    with Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
+        config = {"land": {"mask": str(land)}}
+        summary = wakeflow.run(f"{server.url}/a.SAFE", tmp_path / "out", config, client, progress=False)
+    assert (summary.ships, summary.wakes) == (3, 3)
+    requests, fetched = server.totals(".tiff")
+    assert fetched < 1.3 * sum(file.stat().st_size for file in safe.glob("measurement/*")) / 2
+    assert requests < (30 if cog else 2 * 1024 + 30)

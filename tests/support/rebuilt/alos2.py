@@ -53,9 +53,9 @@ class CeosDelivery:
     shape = (13161, 12870)
     _PREFIX, _RECORD = 192, 25932
 
-    def __init__(self, samples, parent):
+    def __init__(self, samples, parent, grown="*"):
         self.path = writable_copy(samples / "products/alos2-pyrosar/ALOS2015976960-140909", parent)
-        for file in self.path.glob("IMG-*"):
+        for file in self.path.glob(f"IMG-{grown}-*"):
             with file.open("r+b") as image:
                 image.truncate(720 + self.shape[0] * self._RECORD)
 

@@ -83,7 +83,9 @@ class Mgd(Eec):
         file = self.path / "ANNOTATION/GEOREF.xml"
         grid = ElementTree.parse(file)
         across = np.polynomial.Polynomial.fit(self._ranges_m, self._shares, 4)
-        for point in grid.iterfind(".//gridPoint"):
+        points = grid.find("geolocationGrid")
+        points[:] = [each for each in points.iter("gridPoint") if int(each.get("iaz")) % 8 == 1]
+        for point in points:
             range_m = (near_s + float(point.findtext("tau"))) * LIGHT_SPEED_MS / 2
             shares = float(point.findtext("t")) / self._duration_s, across(range_m)
             for axis, tag in enumerate(("row", "col")):

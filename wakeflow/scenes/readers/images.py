@@ -20,15 +20,16 @@ from wakeflow.scenes.scene_settings import SceneSettings
 from wakeflow.scenes.storage import Location
 from wakeflow.scenes.window import Window
 
-TIFF_SUFFIXES = (".tif", ".tiff", ".gtif", ".gtiff", ".geotiff", ".cog")
-_PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp")
+TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_TIFF_SUFFIXES = (".tif", ".tiff", ".gtif", ".gtiff", ".geotiff", ".cog")
+_PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg")
 _TIME_TAGS = ("ACQUISITION_START_TIME", "ACQUISITION_TIME", "ACQUISITION_START_UTC", "START_TIME", "DATETIME")
 # JPEG leaves a grey image's channels a few percent apart. A colour composite's are far more.
 _MAX_TINT = 0.25
 
 
 def recognises(location: Location, names: list[str]) -> bool:
-    return not names and location.suffix in (*TIFF_SUFFIXES, *_PICTURE_SUFFIXES, ".npy", ".mat")
+    return not names and location.suffix in (*_TIFF_SUFFIXES, *_PICTURE_SUFFIXES, ".npy", ".mat")
 
 
 def open_product(location: Location, settings: SceneSettings) -> Product:
@@ -38,7 +39,7 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
 def read_image(location: Location, settings: SceneSettings) -> PlainImage:
     if location.size() == 0:
         raise InputError(f"{location}: the raster is empty (the file has 0 B)")
-    is_tiff = location.read_range(0, min(location.size(), 3)) in (b"II*", b"MM\0", b"II+")
+    is_tiff = location.signature().startswith(TIFF_SIGNATURES)
     if is_tiff:
         layers = _tiff_layers(location, settings)
     else:

@@ -21,6 +21,7 @@ from wakeflow.scenes.scene_settings import SceneSettings
 from wakeflow.scenes.table import Table
 from wakeflow.scenes.viewing import Viewing
 
+MAX_SIDE_PX = 250_000
 _PAIRS = ("incidence_deg", "range_over_velocity_s", "pixel_spacing_m")
 _TAGGED_SETTINGS = (*_PAIRS, "scale", "time", "resolution_m", "looks", "platform_heading_deg", "look_side")
 _POLARISATIONS = ("VV", "HH", "VH", "HV")
@@ -60,6 +61,8 @@ def plain_product(image: PlainImage, settings: SceneSettings) -> Product:
     layers = _chosen_layers(image, settings)
     if 0 in layers[0].raster.shape:
         raise InputError(f"{image.source}: the image is empty")
+    if max(layers[0].raster.shape) > MAX_SIDE_PX:
+        raise InputError(f"{image.source}: over {MAX_SIDE_PX:,} pixels a side; cut it into scenes")
     require_detected(image.source, layers[0].dtype)
     no_data = layers[0].no_data if settings.no_data is None else settings.no_data
     if settings.scale is None:

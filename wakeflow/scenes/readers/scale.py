@@ -8,6 +8,7 @@ import numpy as np
 
 from wakeflow.detection.power import Scale
 from wakeflow.errors import InputError
+from wakeflow.scenes.calibration import FILL_ABOVE
 from wakeflow.scenes.rasters.raster import Raster
 from wakeflow.scenes.window import Window
 
@@ -41,7 +42,8 @@ def find_scale(source: str, name: str, layer: "Layer") -> tuple[Scale, str]:
         return "amplitude", "the values: integers"
 
     def decoded(raw: np.ndarray, _: Window) -> np.ndarray:
-        return np.where((raw == layer.no_data) | (raw == 0), np.nan, raw * layer.gain + layer.offset)
+        is_fill = (raw == layer.no_data) | (raw == 0) | (np.abs(raw) > np.float32(FILL_ABOVE))
+        return np.where(is_fill, np.nan, raw * layer.gain + layer.offset)
 
     values = sample_values(layer.raster, decoded)
     low, middle = np.percentile(values, (1, 50)) if values.size else (0, 0)

@@ -17,7 +17,7 @@ from wakeflow.scenes.storage import Location
 _SUMMARY, _MAP_PROJECTION, _PLATFORM, _RADIOMETRIC = 10, 20, 30, 50
 # The records needed come first. Megabytes of facility data follow.
 _LEADER_BYTES = 1 << 16
-_DESCRIPTOR_BYTES = 720
+DESCRIPTOR_BYTES = 720
 
 
 def _numbers(record: bytes, start: int, width: int, count: int = 1) -> list[float]:
@@ -91,7 +91,7 @@ class Leader:
 def image_raster(location: Location) -> RowRaster:
     """After its descriptor, the file has one record for each row: a prefix, then big-endian pixels."""
     with interpreting(location):
-        descriptor = location.read_range(0, _DESCRIPTOR_BYTES)
+        descriptor = location.read_range(0, DESCRIPTOR_BYTES)
         if descriptor[428:432].strip() != b"IU2":
             if descriptor[428:429] == b"C":
                 raise complex_refusal(location, "the level 1.5 or 2.1 product")

@@ -12,7 +12,7 @@ from wakeflow.scenes.orbit import Orbit
 from wakeflow.scenes.product import Band, Product
 from wakeflow.scenes.rasters.raster import complex_refusal
 from wakeflow.scenes.rasters.tiff import TiffRaster
-from wakeflow.scenes.readers.alos2.ceos import Leader, image_raster
+from wakeflow.scenes.readers.alos2.ceos import DESCRIPTOR_BYTES, Leader, image_raster
 from wakeflow.scenes.readers.alos2.summary import (
     SUMMARY,
     altitude_m,
@@ -116,6 +116,10 @@ def _image_files(folder: Location, scene_id: str, suffix: str) -> dict[str, Loca
 def _ceos_bands(leader: Leader, scene_id: str) -> tuple[dict[str, Band], Geolocation, dict[str, str]]:
     calibration = _calibration(np.array([10 ** (-leader.calibration_db / 10)]))
     files = _image_files(leader.location.parent, scene_id, "")
+    # A cross-pol file without a single row is a placeholder, and the scene can do without it.
+    files = {
+        pol: file for pol, file in files.items() if pol[0] == pol[1] or file.size() > DESCRIPTOR_BYTES
+    } or files
     return (
         {name: Band(image_raster(file), calibration) for name, file in files.items()},
         leader.geolocation(),

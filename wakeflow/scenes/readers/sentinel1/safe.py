@@ -44,6 +44,10 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
     if not channels:
         expected = next(iter(manifest.raster_names.values()), "*.tiff")
         raise InputError(f"{folder}: the product has no raster; measurement/{expected} is missing")
+    # A mirror that keeps only co-pol may leave the other raster as an empty file.
+    channels = {
+        name: each for name, each in channels.items() if name[0] == name[1] or each.raster.size()
+    } or channels
     annotation = read_annotation(next(iter(channels.values())).annotation, settings.refine_geolocation)
     bands, notes = _bands(channels, manifest, annotation)
     resolution_class = _resolution_class(annotation)
