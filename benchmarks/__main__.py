@@ -18,9 +18,8 @@ if __name__ == "__main__":
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"no part named {', '.join(sorted(unknown))}; choose from {', '.join(PARTS)}")
     memory_gb = psutil.virtual_memory().total / 1e9
-    print(
-        f"{platform.machine()}, {psutil.cpu_count()} cores, {memory_gb:.0f} GB, Python {platform.python_version()}\n"
-    )
+    machine = f"{platform.machine()}, {psutil.cpu_count()} cores, {memory_gb:.0f} GB"
+    print(f"{machine}, Python {platform.python_version()}\n")
     print_table(
         row for part in args.parts or PARTS for row in import_module(f"benchmarks.{part}").measure(args.quick)
     )

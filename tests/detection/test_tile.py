@@ -44,7 +44,7 @@ def test_half_line_sums_match_plain_sampling(row, col, direction, step):
         image, sea, np.array([[row, col]]), np.array([direction]), np.array([60.0]), step
     )
     distances = (np.arange(60 / step) + 0.5) * step
-    pixels = np.floor(np.outer(distances, [-np.cos(direction), np.sin(direction)]) + (row + 0.5, col + 0.5))
+    pixels = np.floor(np.outer(distances, [-np.cos(direction), np.sin(direction)]) + np.add((row, col), 0.5))
     inside = np.logical_and.accumulate(((pixels >= 0) & (pixels < 50)).all(axis=1))
     assert wet.item() == pytest.approx(inside.sum() * step, abs=step)
     assert sums.item() == pytest.approx((pixels[inside] @ (1, 2)).sum() * step, abs=150 * step, rel=0.02)

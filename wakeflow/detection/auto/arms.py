@@ -96,7 +96,7 @@ class ArmFinder:
     def _add(
         self, sign: int, axis: int, zone: tuple[float, float], least_z: float, shortest: float = 0
     ) -> bool:
-        """Try the best ridge of this sign in a zone of angles from ridge ``axis``, on a side that has none."""
+        """Try the best ridge of this sign in a zone of angles from ridge ``axis``, on a free side."""
         sides = [side for side in (-1, 1) if side not in _sides_taken(self.fan, sign, axis, zone)]
         if not sides:
             return False
@@ -112,7 +112,12 @@ class ArmFinder:
         signs = zip((*self.fan.ridges, guess), trial.ridges, strict=True)
         flipped = any(before.amplitude * after.amplitude <= 0 for before, after in signs)
         # A ridge that drifts out of its zone is patching the shape of another one.
-        if z < least_z or flipped or len(_sides_taken(trial, sign, axis, zone)) != 3 - len(sides):
+        if (
+            z < least_z
+            or added.reach < shortest
+            or flipped
+            or len(_sides_taken(trial, sign, axis, zone)) != 3 - len(sides)
+        ):
             return False
         self.fan = replace(trial, ridges=(*trial.ridges[:-1], replace(added, z=z)))
         return True

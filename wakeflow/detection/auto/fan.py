@@ -1,19 +1,23 @@
 """A least-squares model of a wake: a fan of ridges that start near one apex, then widen and fade.
 
-Arms are fitted together because they overlap: alone, a dark band is pushed aside by the bright arm next to it.
+Arms are fitted together because they overlap: alone, a dark band is pushed aside by its bright edge.
 Coordinates run along a reference line (``along``) and clockwise of it (``across``), in tile pixels.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from wakeflow.compiled import kernel
 
-_AMPLITUDE, _START, _SLOPE, _LOG_WIDTH = range(4)
+_PER_RIDGE = 5
+_AMPLITUDE, _START, _SLOPE, _LOG_WIDTH, _LOG_REACH = range(_PER_RIDGE)
 _MOST_STEPS = 12
-_WIDTH_PRIOR_SIGMA = 0.5
+_NEGLIGIBLE_COST = 0.3
+_WIDTH_LIMITS_PX = (0.5, 12.0)
+_REACH_LIMITS_PX = (20.0, 500.0)
+_WIDENING_PER_PX = 0.004
 _ONSET_PX = 6.0
 
 
@@ -58,86 +62,78 @@ class Fan:
 
     def line_covariance(self, index: int) -> np.ndarray:
         """Of one ridge's start and slope."""
-        part = slice(4 * index + _START, 4 * index + _SLOPE + 1)
+        part = slice(_PER_RIDGE * index + _START, _PER_RIDGE * index + _SLOPE + 1)
         return self.covariance[part, part]
 
 
 def fit_fan(patch: Patch, ridges: tuple[Ridge, ...], bend: float | None = None) -> Fan:
     """Levenberg-Marquardt from these ridges. The cost is chi-square."""
-    values = np.array(
-        [x for r in ridges for x in (r.amplitude, r.start, r.slope, math.log(r.width))] + [bend or 0]
-    )
-    reaches = np.array([ridge.reach for ridge in ridges])
+    guesses = [(r.amplitude, r.start, r.slope, math.log(r.width), math.log(r.reach)) for r in ridges]
+    values = np.append(guesses, bend or 0)
     precision = _prior_precision(ridges, patch.apex_spread, bend is not None)
     centre = values.copy()
-    centre[_START:-1:4] = ridges[0].start
+    centre[_START::_PER_RIDGE] = ridges[0].start
 
     def linearise(at: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        residual, hessian, gradient = _normal_equations(
-            patch.along, patch.across, patch.values, at, reaches, patch.high_pass
+        left, hessian, gradient = _normal_equations(
+            patch.along, patch.across, patch.values, at, patch.high_pass
         )
         pull = precision @ (at - centre)
-        return (
-            float(residual @ residual + (at - centre) @ pull),
-            residual,
-            hessian + precision,
-            gradient - pull,
-        )
+        return float(left @ left + (at - centre) @ pull), left, hessian + precision, gradient - pull
 
     cost, residual, hessian, gradient = linearise(values)
     damping = 1e-2
     for _ in range(_MOST_STEPS):
         trial = values + np.linalg.solve(hessian + damping * np.diag(np.diag(hessian)), gradient)
-        trial[_LOG_WIDTH::4] = np.clip(trial[_LOG_WIDTH::4], math.log(0.5), math.log(12))
+        for parameter, limits in ((_LOG_WIDTH, _WIDTH_LIMITS_PX), (_LOG_REACH, _REACH_LIMITS_PX)):
+            trial[parameter::_PER_RIDGE] = np.clip(trial[parameter::_PER_RIDGE], *np.log(limits))
         state = linearise(trial)
         if not state[0] < cost:
             damping *= 8
             continue
         gain, values, damping = cost - state[0], trial, damping / 4
         cost, residual, hessian, gradient = state
-        if gain < 0.1:
+        if gain < _NEGLIGIBLE_COST:
             break
+    rows = values[:-1].reshape(-1, _PER_RIDGE).tolist()
     fitted = tuple(
-        replace(ridge, amplitude=amplitude, start=start, slope=slope, width=math.exp(log_width))
-        for ridge, (amplitude, start, slope, log_width) in zip(
-            ridges, values[:-1].reshape(-1, 4).tolist(), strict=True
-        )
+        Ridge(start, slope, math.exp(log_width), math.exp(log_reach), amplitude, ridge.z)
+        for ridge, (amplitude, start, slope, log_width, log_reach) in zip(ridges, rows, strict=True)
     )
     return Fan(fitted, None if bend is None else float(values[-1]), cost, residual, np.linalg.inv(hessian))
 
 
 def _prior_precision(ridges: tuple[Ridge, ...], apex_spread: float, bends: bool) -> np.ndarray:
     """Loose priors that keep each ridge near its first guess, and a firm one that they share an apex."""
-    loose = [(0.1, 1 / (2 + ridge.width) ** 2, 1 / 0.06**2, 1 / _WIDTH_PRIOR_SIGMA**2) for ridge in ridges]
-    precision = np.diag([*np.ravel(loose), 1 / 2e-3**2 if bends else 1e18])
+    sigmas = np.array([(3, np.inf, 0.06, 0.5, 0.4)] * len(ridges))
+    sigmas[0, _START] = 2 + ridges[0].width
+    precision = np.diag(np.append(sigmas, 2e-3 if bends else 1e-9) ** -2.0)
     for n, ridge in enumerate(ridges[1:], start=1):
         sigma = math.hypot(0.4 * ridges[0].width, 0.3, apex_spread * (ridge.slope - ridges[0].slope))
         difference = np.zeros(len(precision))
-        difference[[_START, 4 * n + _START]] = -1, 1
+        difference[[_START, _PER_RIDGE * n + _START]] = -1, 1
         precision += np.outer(difference, difference) / sigma**2
-        precision[4 * n + _START, 4 * n + _START] -= loose[n][_START]
     return precision
 
 
 @kernel
 def _normal_equations(
-    along: np.ndarray,
-    across: np.ndarray,
-    data: np.ndarray,
-    values: np.ndarray,
-    reaches: np.ndarray,
-    blur: float,
+    along: np.ndarray, across: np.ndarray, data: np.ndarray, values: np.ndarray, blur: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The residual, J'J and J'r. Each ridge is a Gaussian less its own blur, like the data."""
     count = len(values)
     residual, hessian, gradient = np.empty(len(data)), np.zeros((count, count)), np.zeros(count)
-    jacobian, used, widths = np.zeros(count), np.zeros(count, np.int64), np.exp(values[_LOG_WIDTH::4])
+    jacobian, used = np.zeros(count), np.zeros(count, np.int64)
+    widths, per_reach = np.zeros(count // _PER_RIDGE), np.zeros(count // _PER_RIDGE)
+    for arm in range(len(widths)):
+        widths[arm] = math.exp(values[_PER_RIDGE * arm + _LOG_WIDTH])
+        per_reach[arm] = math.exp(-values[_PER_RIDGE * arm + _LOG_REACH])
     for pixel in range(len(data)):
         t, left, n_used, by_bend = along[pixel], float(data[pixel]), 0, 0.0
-        for arm in range(len(reaches)):
-            first, age = 4 * arm, t / reaches[arm]
+        for arm in range(len(widths)):
+            first, age = _PER_RIDGE * arm, t * per_reach[arm]
             off = across[pixel] - values[first + _START] - (values[first + _SLOPE] + values[-1] * t) * t
-            width = widths[arm] * (0.8 + 0.6 * age)
+            width = widths[arm] * (0.8 + _WIDENING_PER_PX * t)
             stretch = 1 + values[first + _SLOPE] ** 2
             narrow, wide = width**2 * stretch, (width**2 + blur**2) * stretch
             if not 0 < age < 1 or off**2 > 7 * wide:
@@ -153,10 +149,11 @@ def _normal_equations(
             jacobian[first + _START] = shift
             jacobian[first + _SLOPE] = shift * t
             jacobian[first + _LOG_WIDTH] = amplitude * (core * off**2 / narrow - halo * halo_growth)
+            jacobian[first + _LOG_REACH] = amplitude * (core - halo) * 2 * age**2 / (1 - age**2)
             by_bend += shift * t**2
-            for k in range(4):
+            for k in range(_PER_RIDGE):
                 used[n_used + k] = first + k
-            n_used += 4
+            n_used += _PER_RIDGE
         residual[pixel] = left
         if n_used:
             jacobian[count - 1], used[n_used] = by_bend, count - 1

@@ -60,7 +60,7 @@ class Frame:
         return weight * np.maximum(1 / (1 + (np.asarray(offset) / near) ** 2), _FAR_WEIGHT)
 
     def crossing(self, apex: np.ndarray, direction: float, ship: np.ndarray) -> tuple[float, float]:
-        """Where a line's wake would start if it were this ship's: (distance along the line, azimuth offset)."""
+        """Where a line would start as this ship's wake: (distance along the line, azimuth offset)."""
         step, azimuth = unit(direction), unit(self.azimuth)
         to_ship = ship - apex
         sine = step[0] * azimuth[1] - step[1] * azimuth[0]

@@ -88,7 +88,7 @@ def _arm(
     ridge: Ridge, kind: ArmKind, origin: float, bend: float, tile: Tile, sea: np.ndarray, lead: Candidate
 ) -> Arm:
     """The ridge as a straight line in the image, as far as it stays bright or dark and inside the data."""
-    along = np.linspace(origin, max(0.8 * ridge.reach, origin + 10), 64)
+    along = np.linspace(origin, max(min(0.8 * ridge.reach, len(sea)), origin + 10), 128)
     across = ridge.start + (ridge.slope + bend * along) * along
     points = (
         lead.apex + np.outer(along, unit(lead.direction)) + np.outer(across, unit(lead.direction + np.pi / 2))

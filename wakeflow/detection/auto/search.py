@@ -22,6 +22,9 @@ _SLENDER = 50.0
 _STUBBY_DOUBT = 0.2
 # Rice's formula counts the peaks of each length and width apart, though they overlap. Measured on speckle.
 _OVERLAP = 0.5
+# Rarer false wakes come from structure, whose tail is heavier than speckle's.
+_GAUSSIAN_UP_TO = 2.0
+_TAIL_SLOPE = 0.5
 
 
 @dataclass(frozen=True)
@@ -61,8 +64,10 @@ class Candidate:
         z = max(abs(self.z), 1.0)
         log_expected = self.log_trials + math.log(z) - z**2 / 2
         if log_expected < -20:
-            return -log_expected / math.log(10)
-        return abs(math.log10(-math.expm1(-math.exp(log_expected))))
+            gaussian = -log_expected / math.log(10)
+        else:
+            gaussian = abs(math.log10(-math.expm1(-math.exp(log_expected))))
+        return min(gaussian, _GAUSSIAN_UP_TO + _TAIL_SLOPE * (gaussian - _GAUSSIAN_UP_TO))
 
 
 def search(even: np.ndarray, sea: np.ndarray, frame: Frame) -> list[Scale]:
