@@ -59,6 +59,8 @@ def scheduler(**options):
 
 def test_a_script_without_a_main_guard(tmp_path):
     script = """
+        import logging
+        logging.basicConfig(format="%(message)s")
         import json, os, urllib.request, psutil, distributed
         from wakeflow.options.cluster import ClusterSettings
         from wakeflow.pipeline.cluster import connect

@@ -90,6 +90,7 @@ def _logs(as_json: bool) -> Iterator[None]:
     """Libraries' warnings go the same way, so that a log collector can parse every line."""
     handler, level = logging.StreamHandler(), _log.level
     handler.setFormatter(_Formatter(as_json))
+    handler.addFilter(lambda record: record.name.startswith("wakeflow") or record.levelno >= logging.WARNING)
     logging.root.addHandler(handler)
     logging.captureWarnings(True)
     _log.setLevel(logging.INFO)

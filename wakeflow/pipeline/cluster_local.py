@@ -1,5 +1,7 @@
 """The embedded cluster: worker processes on this machine, listening on loopback only."""
 
+import atexit
+import gc
 import logging
 import multiprocessing.spawn
 import os
@@ -48,7 +50,9 @@ def local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
     }
     if not settings.dashboard:
         config["distributed.scheduler.http.routes"] = config["distributed.worker.http.routes"] = []
-    with _environment_restored(), _main_script_not_rerun(), dask.config.set(config):
+        config["distributed.admin.system-monitor.interval"] = "5s"
+        config["distributed.admin.tick.interval"] = "500ms"
+    with _environment_restored(), _main_script_not_rerun(), _dask_quiet(), dask.config.set(config):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port 8787 is already in use")
             cluster = LocalCluster(
@@ -58,7 +62,6 @@ def local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:8787" if settings.dashboard else "127.0.0.1:0",
                 scheduler_kwargs={"dashboard": settings.dashboard},
-                # Failures reach the user through the run's summary, with their causes.
                 silence_logs=logging.CRITICAL,
                 env=THREAD_LIMITS,
                 preload=[__name__],
@@ -72,11 +75,25 @@ def local_cluster(settings: ClusterSettings) -> Iterator[LocalCluster]:
 def dask_setup(worker: Worker) -> None:
     """Run by each worker as it starts. Ctrl-C reaches the whole process group, but is for the client."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # The client waits for its workers to exit, and collecting their garbage first would only delay that.
+    atexit.register(gc.freeze)
 
 
 def _workers_that_fit(settings: ClusterSettings) -> int:
     bytes_each = settings.memory_gb * 1e9 if settings.memory_gb else _BYTES_PER_WORKER
     return max(1, min(CPU_COUNT // settings.threads_per_worker, int(MEMORY_LIMIT // bytes_each)))
+
+
+@contextmanager
+def _dask_quiet() -> Iterator[None]:
+    """Failures reach the user in the run's summary. Dask's own switch misses the root logger's handlers."""
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from wakeflow.scenes.folders import NothingFoundError
 from wakeflow.scenes.http import is_http
 from wakeflow.scenes.open import open_product
 from wakeflow.scenes.product import Product
+from wakeflow.scenes.readers.bands import open_bands
 from wakeflow.scenes.scene_settings import SceneSettings
 from wakeflow.scenes.stac import StacWalk
 from wakeflow.scenes.stac_items import ItemAssets, item_assets
@@ -55,8 +56,6 @@ class Source:
         return open_product(self.url if self.array is None else self.array, self.storage_options, settings)
 
     def _open_rasters(self, assets: ItemAssets, settings: SceneSettings | None) -> Product:
-        from wakeflow.scenes.readers.bands import open_bands
-
         return open_bands(
             {name: resolve(url, self.storage_options) for name, url in assets.rasters.items()},
             settings or SceneSettings(),
