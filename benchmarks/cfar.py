@@ -84,7 +84,7 @@ def measure(quick: bool = False) -> list[Row]:
         Row(
             "Ship search of that block: read, CFAR, hulls",
             "",
-            f"{whole_s * 1e3:.0f} ms, or {whole_s / side**2 * _SCENE_PX:.1f} s for a scene's pixels before halos",
+            f"{whole_s * 1e3:.0f} ms, or {whole_s / side**2 * _SCENE_PX:.1f} s a scene, without halos",
         ),
     ]
 

@@ -39,7 +39,7 @@ def test_a_few_bad_rows_are_tallied_but_rounded_identities_are_refused(tmp_path)
     assert len(read(tmp_path / "ais.csv", tally := Unreadable())) == 2
     assert tally.count == 1
     (tmp_path / "ais.csv").write_text("mmsi,time,lat,lon\n2.19E+08,2023-02-01 10:00,55,12\n")
-    with pytest.raises(InputError, match="line 2: .* not a valid mmsi"):
+    with pytest.raises(InputError, match=r"line 2: .* not a valid mmsi"):
         read(tmp_path / "ais.csv")
 
 

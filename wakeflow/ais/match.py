@@ -51,7 +51,7 @@ def match_ais(
     if not isinstance(writer, CatalogueWriter):
         writer = CatalogueWriter(writer, storage_options, create=False)
     sources = [files] if isinstance(files, str | os.PathLike) else files
-    paths = list_files(map(os.fspath, sources), storage_options)
+    paths = list_files([os.fspath(source) for source in sources], storage_options)
     ships = Catalogue(writer.store, Selection.parse(None, None, None, scene_ids)).ships
     sightings = {str(scene_id): _sighting(group) for scene_id, group in _located(ships).groupby("scene_id")}
     unreadable, batch_sizes = Unreadable(), []

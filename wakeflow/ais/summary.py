@@ -36,7 +36,7 @@ class Errors:
     def describe(self, unit: str) -> str:
         return (
             f"median {self.median_absolute:.2f}{unit}, 90% under {self.ninetieth_percentile:.2f}{unit},"
-            f" bias {self.bias:+.2f}{unit}, {self.within_two_sigma:.0%} within two sigma ({self.count:,} ships)"
+            f" bias {self.bias:+.2f}{unit}, {self.within_two_sigma:.0%} within 2 sigma ({self.count:,} ships)"
         )
 
 
@@ -54,12 +54,13 @@ class AisSummary:
     unreadable: Unreadable
 
     def __str__(self) -> str:
-        counts = f"{self.matched:,} matched, {self.unmatched:,} with no AIS match, {self.no_coverage:,} with no AIS coverage"
         lines = [
             f"AIS: read {self.reports:,} reports",
-            f"Ships: {counts}"
-            + (f", {self.not_located:,} without a time or position" if self.not_located else ""),
+            f"Ships: {self.matched:,} matched, {self.unmatched:,} with no AIS match,"
+            f" {self.no_coverage:,} with no AIS coverage",
         ]
+        if self.not_located:
+            lines[-1] += f", {self.not_located:,} without a time or position"
         for name, errors, unit in (
             ("Heading", self.heading_errors_deg, "°"),
             ("Speed", self.speed_errors_ms, " m/s"),

@@ -188,7 +188,7 @@ def _stands_out(
 
 
 def _touches_no_data(power: np.ndarray, seed: Pixel, blob: Blob) -> bool:
-    """Fringes of the swath, and land that sticks out of its mask, touch no data. Holes in a hull do not count."""
+    """Swath fringes and land that sticks out of its mask touch no data. Holes in a hull do not count."""
     rows = np.clip(blob.rows + seed[0], 0, power.shape[0] - 1)
     cols = np.clip(blob.cols + seed[1], 0, power.shape[1] - 1)
     top, left = max(rows.min() - 4, 0), max(cols.min() - 4, 0)

@@ -40,7 +40,8 @@ def merge_candidates(
     """The ships among the candidates, in any order. ``azimuth_deg`` is the image direction of flight."""
     ranked = sorted(set(candidates), key=lambda one: (-one.energy, one.seed, one.sea_amplitude))
     tree = KDTree(np.array([one.seed for one in ranked]).reshape(-1, 2))
-    ships, absorbed = [], set()
+    ships = []
+    absorbed: set[int] = set()
     for index, ship in enumerate(ranked):
         if index in absorbed:
             continue

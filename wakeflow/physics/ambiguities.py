@@ -18,7 +18,7 @@ _SMEAR_M = 100.0
 def find_ghosts(
     positions_px: np.ndarray, peak_db: np.ndarray, geometries: Sequence[LocalGeometry | None]
 ) -> np.ndarray:
-    """Which targets lie at an ambiguity of a much brighter one. Each has the geometry of its own sub-swath."""
+    """Which targets lie at an ambiguity of a much brighter one. Each has its own sub-swath's geometry."""
     is_ghost = np.zeros(len(peak_db), bool)
     for source, geometry in enumerate(geometries):
         if geometry is None or geometry.ghost_spacing_m is None or geometry.azimuth_bearing_deg is None:

@@ -24,7 +24,7 @@ _BAND_ROWS = 240
 def coastline(bounds: Bounds, max_cells: int = 2000) -> shapely.Geometry:
     """The land within (west, south, east, north), as polygons in longitude and latitude.
 
-    Across the antimeridian, give ``east < west`` or a longitude beyond 180: the polygons then run on past 180.
+    Across the antimeridian, give ``east < west`` or a longitude beyond 180: the polygons then run past 180.
     A box more than ``max_cells`` of the 1 km cells across is sampled more coarsely.
     """
     west, south, east, north = bounds

@@ -132,7 +132,7 @@ def _trace(dataset: rasterio.DatasetReader, window: RasterWindow, transform: Aff
             1, window=RasterWindow(window.col_off, top, window.width, min(height, bottom - top)), masked=True
         )
         is_land = np.nan_to_num(values.filled(0)) != 0
-        n_vertices += 2 * np.count_nonzero(is_land[:, 1:] != is_land[:, :-1])
+        n_vertices += 2 * int(np.count_nonzero(is_land[:, 1:] != is_land[:, :-1]))
         if n_vertices > _MAX_VERTICES:
             raise InputError(
                 f"its outlines have over {_MAX_VERTICES:,} points; is it a mask, with 0 for sea?"

@@ -43,7 +43,8 @@ class SceneFrame:
     @property
     def bounds(self) -> tuple[float, float, float, float]:
         """West, south, east, north. Across the antimeridian, one longitude lies beyond 180."""
-        lon, lat = self._plane(*shapely.get_coordinates(self._covered).T, inverse=True)
+        x, y = shapely.get_coordinates(self._covered).T
+        lon, lat = self._plane(x, y, inverse=True)
         for pole in (-90, 90):
             if shapely.contains_xy(self._covered, *self._plane(0, pole)):
                 return -180, min(lat.min(), pole), 180, max(lat.max(), pole)

@@ -7,6 +7,7 @@ the same for any size of block.
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -185,5 +186,6 @@ def _averaged(power: np.ndarray, step_px: int) -> np.ndarray:
     if step_px == 1:
         return power
     padded = np.pad(power, [(0, -size % step_px) for size in power.shape], mode="edge")
-    down = sum(padded[row::step_px] for row in range(step_px))
-    return np.asarray(sum(down[:, col::step_px] for col in range(step_px)) / step_px**2)  # type: ignore[index]
+    # Adding whole slices fixes the order of the sums, whatever the window's shape.
+    down = reduce(np.add, (padded[row::step_px] for row in range(step_px)))
+    return reduce(np.add, (down[:, col::step_px] for col in range(step_px))) / step_px**2

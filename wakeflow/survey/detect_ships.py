@@ -103,7 +103,7 @@ def _product_of_array(image: Any, settings: SceneSettings) -> Product:
 
 
 def _picture_gain(power: np.ndarray) -> float | None:
-    """The amplitude of one grey level, if this is an 8-bit picture that has been converted to another type."""
+    """The amplitude of one grey level, if this is an 8-bit picture that was converted to another type."""
     gain = float(np.sqrt(np.fmax.reduce(power, axis=None, initial=0))) / WHITE
     if gain == 0:
         return None

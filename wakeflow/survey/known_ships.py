@@ -42,6 +42,8 @@ class KnownShips:
         """The ships that lie in a scene, sorted by row and column, with empty hull columns."""
         names = {_scene_key(name) for name in (product.name, product.scene_id)}
         ships = self.table[self.table["scene"].isna() | self.table["scene"].isin(names)].copy()
+        if ships.empty:
+            logger.warning("%s lists no ship for %s", self.source, product.name)
         has_pixel = ships["row"].notna()
         # Pixels belong to one raster, so a position on the map is preferred unless the row names its scene.
         by_map = ships["lon"].notna() & ~(

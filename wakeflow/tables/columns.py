@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 from wakeflow.errors import InputError
@@ -28,6 +29,7 @@ LON = Column("lon", "angle", ("longitude", "long", "lng"))
 LAT = Column("lat", "angle", ("latitude",))
 
 
+@lru_cache(maxsize=1024)
 def plain_name(heading: str) -> str:
     """A heading without case, punctuation or a harmless unit."""
     return re.sub(r"[\W_]+", "", _PLAIN_UNITS.sub("", heading.strip().casefold()))

@@ -18,6 +18,7 @@ _SEPARATORS = ",;\t| "
 _MAX_TITLE_LINES = 100
 _MAX_LINE_BYTES = 100_000
 _MAX_CELL_LINES = 20
+_TOTALS = ("total", "totals", "grand total", "sum")
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,9 @@ def split_cells(blocks: Iterator[bytes], columns: Sequence[Column]) -> Iterator[
         n_lines = block.count(b"\n") + (not block.endswith(b"\n"))
         values = _split_regular(block, separator, len(headings), positions)
         broken: dict[int, str] = {}
-        if values is not None and len(values) == n_lines:
+        last_line = block[-1000:].decode(errors="ignore").rstrip().rpartition("\n")[2]
+        ends_in_total = _is_remark(last_line.split(separator), 0)
+        if values is not None and len(values) == n_lines and not ends_in_total:
             values.index = pd.RangeIndex(first_line, first_line + n_lines)
         else:
             values, broken = _split_ragged(block, separator, len(headings), positions, first_line)
@@ -122,10 +125,15 @@ def _split_ragged(
     for number, cells in _records(io.StringIO(block.decode()).readlines(), separator):
         if any(cell.strip() for cell in cells[width:]):
             broken[first_line + number] = f"it has {len(cells)} cells, but the header has {width}"
-        elif cells and not cells[0].startswith("#"):
+        elif cells and not _is_remark(cells, width):
             rows.append([cells[position] if position < len(cells) else "" for position in positions.values()])
             numbers.append(first_line + number)
     return pd.DataFrame(rows, np.array(numbers, int), list(positions), dtype="string[pyarrow]"), broken
+
+
+def _is_remark(cells: list[str], width: int) -> bool:
+    is_total = cells[0].strip(" :").lower() in _TOTALS
+    return is_total or (len(cells) < width and cells[0].startswith(("#", "```")))
 
 
 def _records(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:

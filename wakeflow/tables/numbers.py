@@ -30,7 +30,10 @@ _BLANKS = [
 
 def tidy(cells: pd.Series) -> pd.Series:
     """Text without padding or a spreadsheet's text marks; missing where it says "no value"."""
-    text = cells.astype("string[pyarrow]").str.strip().str.replace(r"""^'|^="|"$""", "", regex=True)
+    text = cells.astype("string[pyarrow]")
+    if not text.str.isascii().all():
+        text = text.str.replace("º", "°").str.normalize("NFKC")  # full-width digits, no-break spaces
+    text = text.str.strip().str.replace(r"""^'|^="|"$""", "", regex=True)
     return text.mask(text.str.lower().isin(_BLANKS))
 
 
@@ -47,7 +50,7 @@ def plain_numbers(cells: pd.Series) -> np.ndarray | None:
 
 def parse_angles(text: pd.Series) -> pd.Series:
     """Small numbers, in which any point or comma is the decimal mark. South and west are negative."""
-    parts = _compact(text).str.upper().str.replace(",", ".").str.replace("[°º]", "", regex=True)
+    parts = _compact(text).str.upper().str.replace(",", ".").str.replace("°", "")
     unsigned = parts.str.replace(r"^[NSEW](\d[\d.]*)$|^(\d[\d.]*)[NSEW]$", r"\1\2", regex=True)
     return _floats(unsigned) * np.where(parts.str.contains("[SW]", na=False), -1, 1)
 
@@ -71,10 +74,9 @@ def parse_numbers(text: pd.Series, mark: str | None) -> pd.Series:
                 " save the numbers without thousands separators, or with another number of decimals"
             )
         return _floats(text)
-    grouped = text.str.fullmatch(
-        _GROUPED.replace("MARK", "[.]" if mark == "," else ",") + f"([{mark}]\\d*)?", na=False
-    )
-    text = text.mask(grouped, text.str.replace("." if mark == "," else ",", "", regex=False))
+    thousands = "." if mark == "," else ","
+    grouped = text.str.fullmatch(_GROUPED.replace("MARK", f"[{thousands}]") + f"([{mark}]\\d*)?", na=False)
+    text = text.mask(grouped, text.str.replace(thousands, "", regex=False))
     return _floats(text.str.replace(",", "."))
 
 
@@ -82,7 +84,7 @@ def decimal_mark(
     numbers: Iterable[pd.Series], angles: Iterable[pd.Series], separator: str | None
 ) -> str | None:
     """The decimal mark that a table's own values show, or None if they leave it open."""
-    shown = {mark for text in angles for mark in ".," if text.str.contains(mark, regex=False, na=False).any()}
+    shown = {mark for text in angles for mark in ".," if text.str.contains(f"[{mark}]", na=False).any()}
     used = set()
     for text in map(_compact, numbers):
         for mark, other in (".,", ",."):
@@ -101,7 +103,7 @@ def decimal_mark(
 
 def _compact(text: pd.Series) -> pd.Series:
     # Only spaces that group thousands or set off a sign or letter go: "55 30" is not 5530.
-    text = text.str.replace("[\u00a0\u202f\u2009]", " ", regex=True).str.replace("[−–]", "-", regex=True)
+    text = text.str.replace("[−–]", "-", regex=True)
     for _ in range(2):
         text = text.str.replace(r"(\d)[ '’](\d{3})\b", r"\1\2", regex=True)
     return text.str.replace(r" +([^\d])|([^\d]) +", r"\1\2", regex=True)

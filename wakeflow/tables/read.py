@@ -117,7 +117,8 @@ def _naming(label: str | Callable[[], str]) -> Iterator[None]:
             isinstance(error, OSError) and not error.errno and "://" not in name
         ):
             raise InputError(f"{name}: the file is damaged or truncated ({redact(error)})") from None
-        if isinstance(error, OSError):
+        # Cloud clients raise errors of their own kinds, which may quote a signed URL.
+        if isinstance(error, OSError) or "://" in name:
             raise OSError(f"{name}: {redact(error)}") from None
         raise
 
@@ -164,7 +165,9 @@ def _convert(cells: Cells, columns: Sequence[Column], dates: _DateOrder) -> tupl
         if (values := _convert_plain(raw, column, cells.separator)) is not None:
             table[column.name] = values
             continue
-        text = numbers.tidy(raw)
+        # Values repeat, times above all, so each spelling is parsed once, under its first line's number.
+        codes, _ = pd.factorize(raw.astype("string[pyarrow]").fillna(""))
+        text = numbers.tidy(raw.iloc[np.unique(codes, return_index=True)[1]])
         if column.kind == "time":
             values = times.parse_times(text, dates.of(text, column.name, cells.headings))
         elif column.kind == "number":
@@ -177,9 +180,10 @@ def _convert(cells: Cells, columns: Sequence[Column], dates: _DateOrder) -> tupl
             )
         else:
             values = (numbers.parse_angles if column.kind == "angle" else numbers.parse_identifiers)(text)
-        table[column.name] = values
-        bad = text[values.isna() & text.notna()].str.slice(0, 40)
-        problems.append("'" + bad + f"' is not a valid {column.name}")
+        table[column.name] = values.array.take(codes)
+        if (is_bad := (values.isna() & text.notna()).to_numpy()[codes]).any():
+            spelt = raw[is_bad].astype(str).str.slice(0, 40)
+            problems.append("'" + spelt + f"' is not a valid {column.name}")
     problem = pd.concat(problems).sort_index(kind="stable")
     return table, problem[~problem.index.duplicated()]
 

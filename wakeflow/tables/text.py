@@ -7,7 +7,7 @@ from typing import IO
 
 from wakeflow.errors import InputError
 
-BLOCK_BYTES = 8 << 20
+BLOCK_BYTES = 24 << 20
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -30,11 +30,13 @@ def utf8_blocks(file: IO[bytes], label: str) -> Iterator[bytes]:
         data = rest + (decoder.decode(data, final=not following).encode() if decoder else data)
         # A carriage return in the last byte may be half of a line end.
         end = (data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, -1) + 1 or len(data)) if following else len(data)
-        block, rest = data[:end], data[end:]
+        block, rest = data[:end].replace(b"\0", b""), data[end:]
         if not _is_utf8(block):
-            block = block.decode("cp1252", errors="replace").encode()
+            block = _repaired(block)
             if not warned:
-                logger.warning("%s is not UTF-8, so its text is read as Windows-1252", label)
+                logger.warning(
+                    "%s is not UTF-8; letters outside Windows-1252 will be wrong in its text", label
+                )
                 warned = True
         yield block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
         data = following
@@ -47,6 +49,14 @@ def _is_utf8(block: bytes) -> bool:
         return False
 
 
+def _repaired(block: bytes) -> bytes:
+    """Text in a code page seldom forms valid UTF-8, so if most of it does, only the rest is stray."""
+    text = block.decode(errors="replace")
+    n_invalid = text.count("\ufffd")
+    n_valid = len(text) - len(text.encode("ascii", errors="ignore")) - n_invalid
+    return (text if n_valid > n_invalid else block.decode("cp1252", errors="replace")).encode()
+
+
 def _wide_encoding(start: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
@@ -55,6 +65,6 @@ def _wide_encoding(start: bytes) -> str | None:
     for zeros, letters, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2 and letters.count(0) <= len(letters) / 20:
             return encoding
-    if b"\0" in start[:1000]:
+    if start.count(0, 0, 1000) > 2:
         raise InputError("it is not a table: expected CSV, GeoJSON or Parquet")
     return None

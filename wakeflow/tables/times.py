@@ -47,13 +47,9 @@ def date_orders(text: pd.Series) -> tuple[set[DateOrder], str | None]:
 
 
 def parse_times(text: pd.Series, order: DateOrder) -> pd.Series:
-    """UTC times, with NaT for what is not a time. Each spelling is parsed once."""
-    codes, spellings = pd.factorize(text)
-    spelt = pd.Series(spellings, dtype="string[pyarrow]").str.replace("[\u00a0\u202f ]+", " ", regex=True)
-    is_count = spelt.str.fullmatch(r"\d+([.,]\d+)?")
-    times = _from_counts(spelt.where(is_count).str.replace(",", ".").astype(float))
-
-    iso = spelt
+    """UTC times, with NaT for what is not a time."""
+    iso = text.str.replace(" +", " ", regex=True)
+    is_count = iso.str.fullmatch(r"\d+([.,]\d+)?", na=False)
     for pattern, replacement in (
         (_YEAR_LAST, r"\3-\2-\1" if order == "day-first" else r"\3-\1-\2"),
         (r"^(\d{2}-\d{1,2}-\d{1,2})\b", r"20\1"),
@@ -65,13 +61,15 @@ def parse_times(text: pd.Series, order: DateOrder) -> pd.Series:
         (r"(?i) ?(UTC|GMT|z)$", "Z"),
     ):
         iso = iso.str.replace(pattern, replacement, regex=True)
-    times = times.fillna(_to_utc(iso.mask(is_count), "ISO8601"))
+    times = _to_utc(iso.mask(is_count), "ISO8601")
+    if times.count() == text.count():
+        return times
+    times = times.fillna(_from_counts(text.where(is_count).str.replace(",", ".").astype(float)))
     # The lenient parser fills in today's date and swaps days and months, so it sees only full, plain dates.
     is_plain = iso.str.contains(r"^\d{4}-(?:0?\d|1[0-2])-\d") | (
         iso.str.contains(_MONTH_NAME) & (iso.str.len() > 8)
     )
-    times = times.fillna(_to_utc(iso.where(is_plain & times.isna()), "mixed"))
-    return pd.Series(times.array.take(codes, allow_fill=True), text.index)
+    return times.fillna(_to_utc(iso.where(is_plain & times.isna()), "mixed"))
 
 
 def _to_utc(text: pd.Series, style: str) -> pd.Series:
