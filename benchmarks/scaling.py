@@ -20,27 +20,31 @@ def more_ships(quick: bool) -> Iterator[Row]:
 
 def more_scenes(quick: bool) -> Iterator[Row]:
     """Scenes large enough that pixels left on a worker would show."""
-    size, count = ((1_000, 1_000), 2) if quick else ((4_096, 6_144), 12), 1 if quick else 4
-    few, many = (_run_on_copies(*size, copies) for copies in (count, 10 * count))
-    yield from _rows(f"{10 * count} scenes of {runs.describe_size(*size)}", f"{count} scenes", few, many)
+    size, count = (((600, 600), 1), 1) if quick else (((4_096, 6_144), 4), 3)
+    few, many = (_run_on_copies([_geotiff(*size)], copies) for copies in (count, 10 * count))
+    yield from _rows(f"{10 * count} GeoTIFFs of {runs.describe_size(*size)}", f"{count} scenes", few, many)
 
 
 def many_small_scenes(quick: bool) -> Iterator[Row]:
-    count = 3 if quick else 100
-    few, many = (_run_on_copies((256, 256), 1, copies) for copies in (count, 10 * count))
-    yield from _rows(f"{10 * count:,} scenes of 256 × 256 px, one ship", f"{count} scenes", few, many)
+    count = 2 if quick else 100
+    originals = [_geotiff((256, 256), ships) for ships in (1, 0, 0, 0, 0)]
+    few, many = (_run_on_copies(originals, copies) for copies in (count, 10 * count))
+    work = f"{10 * count:,} GeoTIFFs of 256 × 256 px, a ship in every fifth"
+    yield from _rows(work, f"{count} scenes", few, many)
 
 
-def _run_on_copies(shape: tuple[int, int], ships: int, copies: int) -> runs.Run:
-    """One GeoTIFF under many names, which makes as many scenes."""
-    original = runs.data_folder() / f"{shape[0]}x{shape[1]}-{ships}.tif"
-    if not original.exists():
-        simulate_scene(
-            original, shape=shape, ships=ships, wake_fraction=0.5 if ships > 1 else 1, sensor="alos-2"
-        )
+def _geotiff(shape: tuple[int, int], ships: int) -> Path:
+    path = runs.data_folder() / f"{shape[0]}x{shape[1]}-{ships}.tif"
+    if not path.exists():
+        simulate_scene(path, shape=shape, ships=ships, sensor="alos-2")
+    return path
+
+
+def _run_on_copies(originals: list[Path], copies: int) -> runs.Run:
+    """A file under many names makes as many scenes."""
     with tempfile.TemporaryDirectory(dir=runs.data_folder()) as folder:
         for number in range(copies):
-            (Path(folder) / f"{number:04d}.tif").hardlink_to(original)
+            (Path(folder) / f"{number:04d}.tif").hardlink_to(originals[number % len(originals)])
         run = runs.timed_run([folder])
     if run.scenes != copies:
         raise RuntimeError(f"{run.scenes} of {copies} scenes were done")

@@ -48,6 +48,7 @@ def test_the_check_shows_what_is_set_but_no_secret(tmp_path, capsys):
         TYPED.encode("utf-16-be"),
         TYPED.encode("cp1252"),
         TYPED.replace("\n", "\r\n"),
+        TYPED.replace(" ", "\xa0"),
         f"---\n{TYPED}\n\nland:\n  # mask: none\nsources:\n---\n",
     ],
 )

@@ -13,11 +13,14 @@ MAX_DEPTH = 20
 MAX_VALUES = 50_000
 
 _VARIABLE = re.compile(r"\$(\$?)\{([A-Za-z_]\w*)(?::-([^}]*))?\}")
+_PASTED_SPACES = re.compile(r"(?:^|(?<=[:-]))[ \xa0]+", re.MULTILINE)
 _CORE = "tag:yaml.org,2002:"
 
 
 def parse_mapping(text: str) -> dict[str, Any]:
     """A YAML document's mapping, with ``${NAME}`` and ``${NAME:-default}`` taken from the environment."""
+    # Text pasted from a web page is indented with no-break spaces.
+    text = _PASTED_SPACES.sub(lambda match: " " * len(match[0]), text)
     try:
         documents = [document for document in yaml.load_all(text, _Loader) if document is not None]
     except yaml.MarkedYAMLError as error:
@@ -35,6 +38,8 @@ def parse_mapping(text: str) -> dict[str, Any]:
 def _plain_words(problem: str) -> str:
     if "'\\t'" in problem:
         return "indent with spaces, not tabs"
+    if "'`'" in problem:
+        return "remove the lines of backticks"
     if "escape" in problem:
         return "put text with backslashes in single quotes"
     if "undefined alias" in problem or "alphabetic" in problem:

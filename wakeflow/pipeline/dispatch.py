@@ -210,8 +210,8 @@ class Dispatcher:
         self._resume(step, partial(step.routine.throw, error))
 
     def _cancel(self, pendings: list[Pending[Any]]) -> None:
+        """The fetches end by themselves. Cancelling one would cancel those that Dask batched with it."""
         for pending in pendings:
-            pending.cancel()
             _release(self._running.pop(pending).task)
 
     def _stop(self) -> None:
@@ -225,6 +225,8 @@ class Dispatcher:
 
 def _release(task: Task) -> None:
     """Tracebacks keep tasks alive, and with them pixels on the cluster."""
+    if task.future is not None:
+        task.future.release()
     task.future = None
     for one in task.inputs:
         _release(one)

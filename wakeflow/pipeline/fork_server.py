@@ -5,6 +5,8 @@ once, while the client makes its own; each worker is then a fork of it, ready at
 only the standard library, so that it can act first.
 """
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -31,6 +33,9 @@ def start() -> None:
     # macOS and Windows cannot fork safely. With Dask already imported, the process is someone else's.
     if sys.platform != "linux" or "distributed" in sys.modules:
         return
+    # Looking for garbage among the imports, while they are made and again at exit, takes most of a second.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     os.environ.update(WORKER_ENVIRONMENT)
     forkserver.set_forkserver_preload(_PRELOADED)
     # Inherited, so that an early Ctrl-C prints no traceback from the server.

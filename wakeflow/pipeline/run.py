@@ -12,6 +12,8 @@ from typing import Any
 
 from distributed import Client
 
+from wakeflow.ais.match import match_ais
+from wakeflow.ais.reports import list_files
 from wakeflow.catalogue.fixed import flag_fixed_objects
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.config import Config, ConfigSource, load_config
@@ -83,6 +85,8 @@ def run(
     area = None if aoi is None else read_aoi(aoi, options)
     known = read_known_ships(config.known_ships, options) if config.known_ships else None
     science = Science.of(config, known, area)
+    if config.ais.files:
+        list_files(config.ais.files, options)  # a misspelt name should not show only after the last scene
     listed = list(expand_sources(config.sources if sources is None else sources, options, config.stac, area))
 
     writer = retried(config.execution, partial(CatalogueWriter, config.out, config.catalogue_options))
@@ -106,8 +110,6 @@ def _after_the_scenes(config: Config, writer: CatalogueWriter, ledger: Ledger, s
     if scene_ids and config.execution.flag_fixed_objects:
         flag_fixed_objects(writer, scene_ids)
     if scene_ids and config.ais.files:
-        from wakeflow.ais.match import match_ais
-
         _log.info("%s", match_ais(writer, config.ais.files, config.ais, scene_ids, config.storage_options))
     if summary.done:
         ledger.warn_of_mixture()
