@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from wakeflow.detection.auto.contrast import contrast, live_sea
+from wakeflow.detection.auto.doubt import doubted
 from wakeflow.detection.auto.explain import Explanation, explain
 from wakeflow.detection.auto.frame import Frame, ship_frame
 from wakeflow.detection.auto.glow import remove_glow
@@ -41,7 +42,8 @@ def detect(tile: Tile, ship: Point, settings: WakeSettings, surroundings: Surrou
         scales = search(images.even, sea, frame)
         first_search = first_search or scales
         working_set = candidates(scales, _WORKING_SET, _LEAST_Z)
-        best = working_set[0] if working_set else None
+        working_set = [doubted(candidate, sea, frame) for candidate in working_set]
+        best = max(working_set, key=lambda candidate: candidate.score, default=None)
         if best is None or not settings.use_map:
             break
         slick_sigmas = explanation.slick_sigmas if explanation else 0.0
@@ -49,7 +51,7 @@ def detect(tile: Tile, ship: Point, settings: WakeSettings, surroundings: Surrou
         leader, best = best, explanation.wakes[0]
         # A strong sidelobe or slick fills the working set and hides a faint wake: blank it and look again.
         remaining = sea & ~_corridors(explanation, sea.shape)
-        if leader.score < 1.5 or best.z**2 > 0.6 * leader.z**2 or not 400 < remaining.sum() < sea.sum():
+        if leader.score < 1.5 or best.net_z > 0.78 * leader.net_z or not 400 < remaining.sum() < sea.sum():
             break
     if not any(scale.z.any() for scale in first_search):
         return Wake(False, None, flags=("no_sea",), tile=tile)

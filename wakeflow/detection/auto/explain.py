@@ -23,6 +23,7 @@ _THRESHOLD_SIGMAS = 3.0
 _UNEVENNESS = 2.0
 _NOISE_PEAK_SIGMAS = 4.5
 _SLICK_DOUBT, _MOST_DOUBT = 0.2, 0.6
+_APART = 0.3
 _EDGE_ANGLE = math.radians(22)
 # Keeps the Gram matrix invertible when two atoms coincide.
 _RIDGE = 1e-4
@@ -31,7 +32,7 @@ _RIDGE = 1e-4
 @dataclass(frozen=True)
 class Explanation:
     wakes: list[Candidate]
-    """The candidates, best first, with what their rivals explain taken off their ``z``."""
+    """The candidates, best first, discounted by what their rivals explain."""
     strengths: list[tuple[Atom, float]]
     """The atoms of the estimate, with their coefficients in sigmas of clutter."""
     slick_sigmas: float
@@ -67,19 +68,20 @@ def explain(
     explained = (gram * (is_rival & (fit >= fit[:, None]))) @ coefficients / sigma
 
     z = np.array([atom.candidate.z for atom in atoms])
-    left = np.maximum(np.abs(z) - _UNEVENNESS * np.maximum(explained, 0), 0)
+    left = np.array([atom.candidate.net_z for atom in atoms]) - _UNEVENNESS * np.maximum(explained, 0)
 
     # Where the tile has slicks, one of them may happen to end at the ship. Only a bright edge clears a line.
     slicks = is_rival & (z < 0) & (coefficients > 0) & np.array([atom.kind != "neighbour" for atom in atoms])
-    apart = np.abs(gram) < 0.3
-    slick_sigmas = np.maximum((apart * fit * slicks).max(axis=1), earlier_slick_sigmas)
+    slick_sigmas = np.maximum((fit * slicks * (np.abs(gram) < _APART)).max(axis=1), earlier_slick_sigmas)
     doubt = np.maximum(1 / (1 + _SLICK_DOUBT * np.maximum(slick_sigmas - _NOISE_PEAK_SIGMAS, 0)), _MOST_DOUBT)
     directions = np.array([atom.candidate.direction for atom in atoms])
     alongside = (np.cos(directions - directions[:, None]) > math.cos(_EDGE_ANGLE)) & ~is_rival & (z > 0)
     edged = (alongside * (left - gram * np.abs(z)[:, None])).max(axis=1) > _THRESHOLD_SIGMAS
     left *= np.where((z < 0) & ~edged, doubt, 1)
 
-    wakes = [replace(atoms[n].candidate, z=math.copysign(left[n], z[n])) for n in np.flatnonzero(~is_rival)]
+    wakes = [
+        replace(atoms[n].candidate, discount=float(abs(z[n]) - left[n])) for n in np.flatnonzero(~is_rival)
+    ]
     return Explanation(
         wakes=sorted(wakes, key=lambda wake: -wake.score),
         strengths=[(atoms[n], float(coefficients[n] / sigma[n])) for n in np.flatnonzero(coefficients > 0)],

@@ -59,6 +59,11 @@ class Frame:
         near = max(self.hull_along, _NEAR_PX)
         return weight * np.maximum(1 / (1 + (np.asarray(offset) / near) ** 2), _FAR_WEIGHT)
 
+    def room(self, offset: float, direction: float) -> float:
+        """How much more of the azimuth line is as likely as this apex than lies right at the ship."""
+        spread = max(self.max_offset * abs(math.sin(direction - self.azimuth)) / _NEAR_PX, 1)
+        return (spread if self.offset_is_known else 1) / float(self.weight(offset, direction))
+
     def crossing(self, apex: np.ndarray, direction: float, ship: np.ndarray) -> tuple[float, float]:
         """Where a line would start as this ship's wake: (distance along the line, azimuth offset)."""
         step, azimuth = unit(direction), unit(self.azimuth)

@@ -47,7 +47,7 @@ class Atom:
     """The prior against this atom, as a factor on its threshold."""
 
 
-class _Profile:
+class Profile:
     """Running sums, in the candidate's sigmas and sign, from a point outwards in several directions."""
 
     def __init__(self, candidate: Candidate, sea: np.ndarray, apex: np.ndarray, *directions: float) -> None:
@@ -58,11 +58,14 @@ class _Profile:
         self.sums = sums[:, 0] * math.copysign(1 / candidate.sigma, candidate.z)
         self.wet = wet[:, 0]
 
+    def index(self, distance: float) -> int:
+        return min(round(distance / _BIN_PX), len(self.ends) - 1)
+
 
 def atoms_for(candidate: Candidate, sea: np.ndarray, frame: Frame) -> list[Atom]:
     """The candidate as this ship's wake, followed by its rivals."""
     own = Segment(candidate.apex, candidate.direction, 0, candidate.length)
-    ahead = _Profile(candidate, sea, candidate.apex, candidate.direction)
+    ahead = Profile(candidate, sea, candidate.apex, candidate.direction)
     return [
         Atom("wake", candidate, (own,)),
         *_passing(candidate, own, ahead, sea, frame),
@@ -78,9 +81,7 @@ def _z(sums: np.ndarray, wet: np.ndarray) -> np.ndarray:
     return sums / np.sqrt(np.maximum(wet, 1))
 
 
-def _passing(
-    candidate: Candidate, own: Segment, ahead: _Profile, sea: np.ndarray, frame: Frame
-) -> list[Atom]:
+def _passing(candidate: Candidate, own: Segment, ahead: Profile, sea: np.ndarray, frame: Frame) -> list[Atom]:
     """A slick, front or old wake does not stop at the ship, though it may bend."""
     # A line near azimuth may be picked up some way down a real wake: only what lies past the ship counts.
     along, beside = _ship_from(own, frame)
@@ -88,10 +89,10 @@ def _passing(
     start = min(along, 0) if through_ship else 0
     pivot = own.apex + start * unit(own.direction)
     directions = own.direction + np.pi + _BENDS
-    behind = _Profile(candidate, sea, pivot, *directions)
-    end = round(own.end / _BIN_PX)
+    behind = Profile(candidate, sea, pivot, *directions)
+    end = ahead.index(own.end)
     z = _z(ahead.sums[end] + behind.sums, ahead.wet[end] + behind.wet) - np.abs(_BENDS)
-    clear = min(round(2 * frame.hull_radius / _BIN_PX), len(behind.ends) - 1) if through_ship else 0
+    clear = behind.index(2 * frame.hull_radius) if through_ship else 0
     other_side = _z(behind.sums - behind.sums[clear], behind.wet - behind.wet[clear])
     z[(behind.wet < max(0.4 * ahead.wet[end, 0], 12)) | (other_side < _OTHER_SIDE_Z)] = 0
     z[: clear + 1] = 0
@@ -102,13 +103,11 @@ def _passing(
     return [Atom("passing", candidate, (own._replace(start=start), back), _EQUAL)]
 
 
-def _meander(
-    candidate: Candidate, own: Segment, ahead: _Profile, sea: np.ndarray, frame: Frame
-) -> list[Atom]:
+def _meander(candidate: Candidate, own: Segment, ahead: Profile, sea: np.ndarray, frame: Frame) -> list[Atom]:
     """A natural slick winds, or runs on past the apex. A ship's track is straight or one smooth curve."""
     if abs(candidate.z) < _TRACEABLE_Z:
         return []
-    end = round(own.end / _BIN_PX)
+    end = ahead.index(own.end)
     sums, width = ahead.sums[: end + 1, 0], candidate.scale.width
     middle = own.apex + ahead.ends[np.argmax(sums >= sums[-1] / 2)] * unit(own.direction)
     amplitude = _TRACED_AMPLITUDE * candidate.z * candidate.sigma / math.sqrt(max(ahead.wet[end, 0], 1))
@@ -154,10 +153,10 @@ def _winding_px(path: np.ndarray) -> float:
     return float(np.std(across - np.polyval(np.polyfit(along, across, 1), along)))
 
 
-def _detached(candidate: Candidate, own: Segment, ahead: _Profile) -> list[Atom]:
+def _detached(candidate: Candidate, own: Segment, ahead: Profile) -> list[Atom]:
     """A streak that starts far down the line, or a mere spot anywhere on it."""
     sums, wet = ahead.sums[:, 0], ahead.wet[:, 0]
-    end = round(own.end / _BIN_PX)
+    end = ahead.index(own.end)
     wet_between = wet[None] - wet[:, None]
     late = (wet >= 0.35 * wet[end])[:, None]
     short = wet_between <= 4 + 4 * candidate.scale.width

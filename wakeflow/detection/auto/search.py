@@ -17,9 +17,6 @@ _SCALES = (
     (2.0, 240, (40.0, 64.0, 100.0, 160.0)),
     (4.0, 120, (64.0, 100.0, 160.0)),
 )
-# Slicks are dark and seldom straight for long, so a dark line is doubted until it is this slender.
-_SLENDER = 50.0
-_STUBBY_DOUBT = 0.2
 # Rice's formula counts the peaks of each length and width apart, though they overlap. Measured on speckle.
 _OVERLAP = 0.5
 # Rarer false wakes come from structure, whose tail is heavier than speckle's.
@@ -57,11 +54,17 @@ class Candidate:
     z: float
     sigma: float
     log_trials: float
+    discount: float = 0.0
+    """How much of ``z`` is put down to clutter."""
+
+    @property
+    def net_z(self) -> float:
+        return max(abs(self.z) - self.discount, 0)
 
     @property
     def score(self) -> float:
         """Minus log10 of the chance that clutter alone beats this half-line somewhere in the search."""
-        z = max(abs(self.z), 1.0)
+        z = max(self.net_z, 1.0)
         log_expected = self.log_trials + math.log(z) - z**2 / 2
         if log_expected < -20:
             gaussian = -log_expected / math.log(10)
@@ -122,9 +125,6 @@ def _search_scale(
     _, a, d = np.unravel_index(np.argmax(np.abs(responses) * weight**0.05), responses.shape)
     sigma = Clutter(band, sea, directions, lengths, width).sigma((apexes[a], directions[d]))
     z = responses / sigma[:, None, :]
-    z = np.maximum(
-        z, z * np.minimum(lengths / width / _SLENDER, 1).astype(np.float32)[:, None, None] ** _STUBBY_DOUBT
-    )
 
     # Rice's formula for a smooth field over (distance, direction). Each length and width gets an equal share.
     sideways = np.abs(np.sin(directions - frame.azimuth)).astype(np.float32)
