@@ -161,7 +161,8 @@ def _coordinates(product: Product) -> tuple[tuple[str, str], dict[str, Any]]:
         coords |= {"row": rows, "col": cols}
     if (time := product.time_at(product.shape[0] / 2, product.shape[1] / 2)) is not None:
         coords["time"] = (), np.datetime64(time.replace(tzinfo=None), "ns"), {"long_name": "mid-scene, UTC"}
-    coords[saved_geometry.COORDINATE] = (), 0, {saved_geometry.ATTRIBUTE: saved_geometry.describe(product)}
+    description = {saved_geometry.ATTRIBUTE: saved_geometry.describe(product)}
+    coords[saved_geometry.COORDINATE] = (), np.array(product.scene_id, object), description
     return dims, coords
 
 

@@ -17,7 +17,10 @@ def _upper(value: object) -> object:
 
 
 def _pair(value: object) -> object:
-    return (value, value) if isinstance(value, int | float) else value
+    """One number stands for both. Text comes from tags and environment variables; "12,5" is refused."""
+    values = value.replace(", ", " ").split() if isinstance(value, str) else value
+    values = [values] if isinstance(values, int | float) else values
+    return values * 2 if isinstance(values, list) and len(values) == 1 else values
 
 
 def _several(value: object) -> object:

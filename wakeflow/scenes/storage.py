@@ -207,6 +207,8 @@ def resolve(
             from wakeflow.scenes.http import open_http
 
             return Location(*open_http(url, options))
-        return Location(*fsspec.core.url_to_fs(url, **options))
+        fs, path = fsspec.core.url_to_fs(url, **options)
+        fs.invalidate_cache(path)  # fsspec shares filesystems, and their listings outlive a run
+        return Location(fs, path)
     except (ImportError, ValueError, TypeError) as error:
         raise InputError(f"{redact(url)}: {redact(error)}") from None

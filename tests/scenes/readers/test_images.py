@@ -335,6 +335,8 @@ def test_tags_stand_in_for_settings(tmp_path):
     assert opened(tmp_path / "a.tif", incidence_deg=20).local_geometry(0, 0).incidence_deg == pytest.approx(
         20
     )
+    for text, spacing in {"12.5": (12.5, 12.5), "(10, 20)": (10, 20), "12,5": None}.items():
+        assert opened(write(tmp_path / "c.tif", tags={"pixel_spacing_m": text})).pixel_spacing_m == spacing
     assert opened(write(tmp_path / "b.tif", tags={"scale": "0.01", "looks": "many"})).scale == "amplitude"
 
 

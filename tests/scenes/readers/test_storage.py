@@ -22,6 +22,7 @@ from tests.support.rebuilt.alos2 import CeosDelivery
 from tests.support.rebuilt.cosmo import Csk
 from tests.support.rebuilt.sentinel1 import Safe
 from tests.support.rebuilt.terrasar import Eec
+from tests.support.s3 import bucket, s3_server  # noqa: F401
 from wakeflow import InputError
 from wakeflow.scenes import archive
 from wakeflow.scenes import spool as spooling
@@ -246,3 +247,24 @@ def test_a_whole_run_fetches_little_more_than_the_sea(server, tmp_path, cog):
     requests, fetched = server.totals(".tiff")
     assert fetched < 1.3 * sum(file.stat().st_size for file in safe.glob("measurement/*")) / 2
     assert requests < (30 if cog else 2 * 1024 + 30)
+
+
+def test_s3_reads_windows_and_sees_a_replaced_file(bucket, s3_server, tmp_path):  # noqa: F811
+    fs, url = fsspec.filesystem("s3", **s3_server.options), f"{bucket.url}/a.tif"
+    for values in (DN[:600], DN):
+        tifffile.imwrite(tmp_path / "a.tif", values, rowsperstrip=1)
+        # Another client replaces it, after this one has listed the folder.
+        fs.ls(bucket.url)
+        type(fs)(**s3_server.options, skip_instance_cache=True).put_file(tmp_path / "a.tif", url)
+        product = pickle.loads(pickle.dumps(open_product(url, s3_server.options)))
+        assert product.shape == values.shape
+    assert product.scene_id == open_product(tmp_path / "a.tif").scene_id
+    s3_server.requests.clear()
+    assert np.array_equal(product.read_raw(STRIP), DN[STRIP.slices])
+    assert [size for *_, size in s3_server.requests] == [DN[STRIP.slices].nbytes]
+
+    xr.Dataset({"dn": (("y", "x"), DN[:400, :700])}).to_zarr(tmp_path / "a.zarr", consolidated=False)
+    fs.put(str(tmp_path / "a.zarr"), f"{bucket.url}/a.zarr", recursive=True)
+    assert np.array_equal(
+        open_product(f"{bucket.url}/a.zarr", s3_server.options).read_raw(SHIP), DN[SHIP.slices]
+    )

@@ -22,8 +22,17 @@ from wakeflow.scenes.table import Table
 from wakeflow.scenes.viewing import Viewing
 
 MAX_SIDE_PX = 250_000
-_PAIRS = ("incidence_deg", "range_over_velocity_s", "pixel_spacing_m")
-_TAGGED_SETTINGS = (*_PAIRS, "scale", "time", "resolution_m", "looks", "platform_heading_deg", "look_side")
+_TAGGED_SETTINGS = (
+    "incidence_deg",
+    "range_over_velocity_s",
+    "pixel_spacing_m",
+    "scale",
+    "time",
+    "resolution_m",
+    "looks",
+    "platform_heading_deg",
+    "look_side",
+)
 _POLARISATIONS = ("VV", "HH", "VH", "HV")
 # Over the sea cross-pol lies several decibels under co-pol. Closer than this, two bands are something else.
 _CO_OVER_CROSS = 1.05
@@ -92,11 +101,9 @@ def plain_product(image: PlainImage, settings: SceneSettings) -> Product:
 def _with_tags(settings: SceneSettings, tags: Mapping[str, str]) -> SceneSettings:
     for name in _TAGGED_SETTINGS:
         if name in tags and getattr(settings, name) == SceneSettings.model_fields[name].default:
-            ends = re.findall(r"[^\s,()\[\]]+", tags[name])
-            value = ends * (2 // max(len(ends), 1)) if name in _PAIRS else tags[name]
             # Other software may use the same word for something else.
             with suppress(ValidationError):
-                valid = SceneSettings.model_validate({name: value})
+                valid = SceneSettings.model_validate({name: tags[name].strip("()[]")})
                 settings = settings.model_copy(update={name: getattr(valid, name)})
     return settings
 
