@@ -103,6 +103,14 @@ def test_arrows_point_along_the_heading(tmp_path, lon):
     assert (*arrows.U, *arrows.V) == pytest.approx((-1, -1, 0, 0))
 
 
+def test_ships_without_an_ais_match_are_ringed(tmp_path):
+    writer = CatalogueWriter(tmp_path)
+    commit_scene(writer, "a")
+    writer.update_ships("a", lambda ships: ships.assign(ais_status=["matched", "unmatched", "no_coverage"]))
+    rings = wakeflow.open_catalogue(tmp_path).plot().axes[0].lines[0]
+    assert (rings.get_label(), rings.get_xydata().tolist()) == ("no AIS match", [[4.01, 52]])
+
+
 def test_reprs_escape_names(surveyed, tmp_path):
     CatalogueWriter(tmp_path).record_failure({"scene_id": "<script>", "error": "<script>"})
     for shown in (wakeflow.open_catalogue(tmp_path), surveyed[0].assign_attrs(scene_id="<script>")):

@@ -150,7 +150,7 @@ class Catalogue:
         return {name: table.sort_by("scene_id") for name, table in tables.items()}
 
     def __repr__(self) -> str:
-        return f"<wakeflow catalogue {self._store.name}: {len(self.scenes):,} scenes>"
+        return f"<wakeflow catalogue {self._store.name}: scenes={len(self.scenes):,}>"
 
     def _repr_html_(self) -> str:
         from wakeflow.report.reprs import catalogue_html

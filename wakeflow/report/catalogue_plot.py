@@ -31,6 +31,10 @@ def plot_catalogue(catalogue: Catalogue) -> Figure:
         axes.set(xlabel="column", ylabel="row", aspect="equal", adjustable="datalim", facecolor=_SEA)
         axes.invert_yaxis()
         positions, headings_deg = ships[["col", "row"]].to_numpy(), ships["direction_deg"].to_numpy() + 180
+    if (unmatched := ships["ais_status"].isin(["unmatched"]).to_numpy()).any():
+        axes.plot(
+            *positions[unmatched].T, "o", color="#dc2626", fillstyle="none", ms=12, label="no AIS match"
+        )
     _draw_ships(figure, axes, positions, headings_deg, ships["speed_ms"].to_numpy())
     unplaced = int(np.isnan(positions[:, 0]).sum())
     title = f"Ships: {len(ships):,}, with a wake: {int(ships['wake_found'].sum()):,}"
@@ -91,4 +95,4 @@ def _draw_ships(
             *positions[chosen].T, east[chosen], north[chosen], speeds_ms[chosen], zorder=4, **colours, **arrow
         )
         figure.colorbar(arrows, label="speed (m/s)", shrink=0.6)
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)

@@ -60,7 +60,7 @@ def plot_scene(
 
     overview = figure.add_subplot(grid[:, 0])
     _show_window(overview, scene, Window(0, scene.shape[0], 0, scene.shape[1]), _OVERVIEW_PX)
-    draw_arms(overview, [arm for own in arms.values() for arm in own], width=1.2)
+    draw_arms(overview, [arm for own in arms.values() for arm in own], 1.2, "--")
     overview.plot(ships["col"], ships["row"], markersize=9, markeredgewidth=0.9, **_RING)
     band = "" if scene.co_pol == "unknown" else scene.co_pol
     when = f"{scene.start_time:%Y-%m-%d %H:%M} UTC" if scene.start_time else ""
@@ -71,6 +71,7 @@ def plot_scene(
         axes = figure.add_subplot(grid[number // columns, 1 + number % columns])
         _close_up(axes, scene, ship, arms.get(ship.get("ship_id", ""), []))
         set_title(axes, f"{number + 1}  {_caption(ship)}", 9)
+        axes.set_xlabel(f"table index {ranked.index[number]}", fontsize=8, color="dimgrey", parse_math=False)
     if detections is not None:
         handles = [Line2D([], [], label=f"ship ({len(ships):,})", **_RING), *(arm_legend() if arms else [])]
         figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
