@@ -14,12 +14,12 @@ from wakeflow.detection.auto.search import Candidate
 from wakeflow.detection.records import Arm, ArmKind, Tile, Wake
 
 # Real ridges are patchy and not quite Gaussian, which the fit's covariance does not know.
-_MISFIT = 1.3
+_MISFIT = 1.15
 _LEAST_DIRECTION_SIGMA = math.radians(0.1)
 # A lone bright arm may be the track itself or one side of the narrow V.
 _LONE_ARM_SIGMA = math.radians(3)
 # How well the centre of a hull is known across its track: a floor, and a share of the mask's half-width.
-_CENTRE_SIGMA_PX, _CENTRE_SIGMA_PER_WIDTH = 0.25, 0.04
+_CENTRE_SIGMA_PX, _CENTRE_SIGMA_PER_WIDTH = 0.1, 0.015
 
 
 def measure_wake(tile: Tile, images: Contrast, frame: Frame, lead: Candidate) -> Wake:
