@@ -7,7 +7,7 @@ from distributed import Client
 
 import wakeflow
 from tests.support.clusters import QUIET
-from tests.support.runs import Place
+from tests.support.runs import Place, plain_ships
 from tests.support.s3 import bucket, s3_server  # noqa: F401
 from wakeflow.simulation import simulate_scene
 
@@ -16,9 +16,13 @@ from wakeflow.simulation import simulate_scene
 def simulated(tmp_path_factory):
     """Two small SAFEs, each with its truth. The first has enough ships for them to share tasks."""
     folder = tmp_path_factory.mktemp("scenes")
-    scenes = {folder / "first.SAFE": ((900, 1300), 5), folder / "second.SAFE": ((600, 600), 1)}
+    first = [(200, 260, 320), (230, 900, 50), (500, 640, 130), (690, 250, 235), (720, 1060, 140)]
+    scenes = {
+        folder / "first.SAFE": ((900, 1300), first),
+        folder / "second.SAFE": ((600, 600), [(300, 300, 40)]),
+    }
     return {
-        path: simulate_scene(path, shape=shape, ships=ships, seed=seed)
+        path: simulate_scene(path, shape=shape, ships=plain_ships(ships), seed=seed)
         for seed, (path, (shape, ships)) in enumerate(scenes.items(), 1)
     }
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import shapely
+from dask.sizeof import sizeof
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -40,9 +41,11 @@ def test_cut_outs_equal_direct_reads_and_no_stored_block_is_read_twice(wanted, s
         reads[row0 - row0 % height : row1 + -row1 % height, col0 - col0 % width : col1 + -col1 % width] += 1
     assert reads.max() == 1
 
-    bands = Bands(Task("open", lambda: product), product.co_pol, rectangles)
+    bands = Bands(Task("open", lambda: product), product.co_pol, layout, layout.cells([]), max_rows)
+    for window in wanted:
+        bands.cover(layout.cells([window]))
     blank = open_product(np.ones_like(VALUES))
-    held = with_cut_outs(blank, map(computed, bands.cut(wanted)), needs_land=True)
+    held = with_cut_outs(blank, map(computed, bands.cut(wanted)))
     for window in wanted:
         assert np.array_equal(held.read_raw(window), VALUES[window.slices])
 
@@ -51,10 +54,14 @@ def test_cells_of_land_are_left_out_unless_a_tile_needs_them():
     layout, product, whole = Layout(SHAPE, (256, 256), False), open_product(VALUES), Window(0, 700, 0, 900)
     sea = layout.sea_cells([whole], shapely.box(-1, -1, 511, 800))
     assert sea.tolist() == [[False, True, True, True]] * 3
-    cut = Bands(Task("open", lambda: product), product.co_pol, layout.bands(sea, sea, 256)).cut([whole])
-    for_search, for_tile = (with_cut_outs(product, map(computed, cut), flag) for flag in (False, True))
+    bands = Bands(Task("open", lambda: product), product.co_pol, layout, sea, 256)
+    bands.cover(sea)
+    for_search = with_cut_outs(product, map(computed, bands.cut([whole])))
     assert np.array_equal(for_search.read_raw(whole), np.where(np.arange(900) < 256, 0, VALUES))
-    assert np.array_equal(for_tile.read_raw(whole), VALUES)
+    bands.cover(layout.cells([whole]))
+    cut_outs = [computed(task) for task in bands.cut([whole])]
+    assert np.array_equal(with_cut_outs(product, cut_outs).read_raw(whole), VALUES)
+    assert sum(map(sizeof, cut_outs)) == pytest.approx(VALUES.nbytes, rel=0.01)
 
 
 @pytest.mark.parametrize("cog", [False, True], ids=["striped", "cog"])
@@ -66,6 +73,6 @@ def test_a_run_fetches_each_raster_about_once(run, web, tmp_path, cog):  # noqa:
         web.requests, web.bytes_served = [], 0
         out = Place(str(tmp_path / name))
         summary = run(f"{web.url}/open/scene.SAFE/manifest.safe", out.url, {"execution": {"block_px": 512}})
-        assert summary.wakes == 4
+        assert summary.ships == 4
         assert web.bytes_served < 1.1 * sum(map(len, web.files.values()))
         assert len(web.requests) < 60

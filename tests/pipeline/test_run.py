@@ -12,7 +12,7 @@ from pyproj import Geod
 
 import wakeflow
 from tests.support.clusters import wait_until
-from tests.support.runs import Place, assert_same
+from tests.support.runs import Place, assert_same, plain_ships
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.pipeline import stages
 from wakeflow.scenes import sources
@@ -65,7 +65,8 @@ def test_the_real_safe_with_planted_ships(samples, run, out, tmp_path):
     safe = shutil.copytree(original, tmp_path / original.name, copy_function=shutil.copyfile)
     [annotation], [raster] = safe.glob("annotation/*.xml"), safe.glob("measurement/*.tiff")
     patch = tmp_path / "patch.SAFE"
-    truth = simulate_scene(patch, shape=(1024, 1536), ships=4, annotation=annotation, swath_position=0)
+    fleet = plain_ships([(280, 400, 45), (320, 1100, 150), (700, 380, 230), (760, 1150, 320)])
+    truth = simulate_scene(patch, shape=(1024, 1536), ships=fleet, annotation=annotation, swath_position=0)
     power, product = open_product(patch).read(Window(0, 1024, 0, 1536), denoise=False), open_product(safe)
     profile = {"height": product.shape[0], "width": product.shape[1], "count": 1, "dtype": "uint16"}
     profile |= {"tiled": True, "blockxsize": 512, "blockysize": 512, "sparse_ok": True}

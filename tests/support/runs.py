@@ -14,8 +14,14 @@ from geopandas.testing import assert_geodataframe_equal
 import wakeflow
 from wakeflow.catalogue import steps
 from wakeflow.cli.main import main
+from wakeflow.simulation import Ship, WakeLook
 
 _DIFFER_BETWEEN_RUNS = ["processed_time", "timings", "tiles"]
+
+
+def plain_ships(courses):
+    """Ships at (row, col, heading) whose wakes are hard to miss: these tests are not of the detector."""
+    return [Ship(*course, wake=WakeLook(turbulent_db=-6)) for course in courses]
 
 
 @dataclass(frozen=True)

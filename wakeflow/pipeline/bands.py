@@ -93,11 +93,25 @@ class Layout:
 class Bands:
     """The tasks that read one polarisation of a scene. None runs until a cut-out of it is needed."""
 
-    def __init__(self, product: Task, polarisation: str, bands: list[list[Window]]) -> None:
-        self._reads = [
-            (rectangles, Task("read", partial(_read_band, polarisation, rectangles), [product]))
-            for rectangles in bands
-        ]
+    def __init__(
+        self, product: Task, polarisation: str, layout: Layout, sea: np.ndarray, max_rows: int
+    ) -> None:
+        self._product = product
+        self._polarisation = polarisation
+        self._layout = layout
+        self._sea = sea
+        self._max_rows = max_rows
+        self._covered = np.zeros_like(sea)
+        self._reads: list[tuple[list[Window], Task]] = []
+
+    def cover(self, cells: np.ndarray) -> None:
+        """Add bands for those of the cells that no band holds yet."""
+        for rectangles in self._layout.bands(
+            cells & ~self._covered, self._sea & ~self._covered, self._max_rows
+        ):
+            read = Task("read", partial(_read_band, self._polarisation, rectangles), [self._product])
+            self._reads.append((rectangles, read))
+            self._covered |= self._layout.cells(rectangles)
 
     def cut(self, windows: Sequence[Window]) -> list[Task]:
         """Tasks whose results give ``with_cut_outs`` these windows."""
@@ -128,23 +142,22 @@ class Pixels:
         return Pixels, (self.polarisation, pieces)
 
 
-def with_cut_outs(product: Product, cut_outs: Iterable[Pixels], needs_land: bool) -> Product:
-    """The product, reading from the cut-outs what they hold. Land that they lack is read, or left zero."""
+def with_cut_outs(product: Product, cut_outs: Iterable[Pixels]) -> Product:
+    """The product, reading from the cut-outs what they hold. Cells that no band covers are zero."""
     held: dict[str, dict[Window, list[Piece]]] = defaultdict(lambda: defaultdict(list))
     for cut_out in cut_outs:
         for window, pieces in cut_out.pieces.items():
             held[cut_out.polarisation][window] += pieces
     bands = {
-        name: replace(band, raster=_HeldRaster(band.raster, held[name], needs_land))
+        name: replace(band, raster=_HeldRaster(band.raster, held[name]))
         for name, band in product.bands.items()
     }
     return replace(product, bands=bands)
 
 
 class _HeldRaster:
-    def __init__(self, stored: Raster, held: Mapping[Window, list[Piece]], needs_land: bool) -> None:
+    def __init__(self, stored: Raster, held: Mapping[Window, list[Piece]]) -> None:
         self._stored = stored
-        self._needs_land = needs_land
         self._held = held
 
     def __getattr__(self, name: str) -> Any:
@@ -152,10 +165,9 @@ class _HeldRaster:
 
     def read(self, window: Window) -> np.ndarray:
         pieces = self._held.get(window, [])
-        has_gaps = sum(values.size for _, values in pieces) < window.shape[0] * window.shape[1]
-        if not pieces or (has_gaps and self._needs_land):
+        if not pieces:
             return self._stored.read(window)
-        whole = (np.zeros if has_gaps else np.empty)(window.shape, pieces[0][1].dtype)
+        whole = np.zeros(window.shape, pieces[0][1].dtype)
         for part, values in pieces:
             whole[_within(part, window)] = values
         return whole

@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
-
 from wakeflow.catalogue.attempt import Attempt
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.config import Config
@@ -127,7 +125,8 @@ class SceneRun:
         return (yield from _one(Task("ships", merge, [self._product])))
 
     def _search_tasks(self, plan: SearchPlan, held: dict[str, Bands]) -> list[Task]:
-        bands = self._bands(plan, plan.polarisation, plan.sea_cells)
+        bands = self._bands(plan, plan.polarisation)
+        bands.cover(plan.sea_cells)
         if plan.polarisation == self.scene["polarisations"][0]:
             # The tiles come from the same pixels.
             held[plan.polarisation] = bands
@@ -142,11 +141,9 @@ class SceneRun:
 
     def _tile_tasks(self, plan: SearchPlan, targets: Sequence[Target], held: dict[str, Bands]) -> list[Task]:
         """Empties ``held``: from here on, only the tasks keep bands alive."""
-        bands = {
-            polarisation: held.get(polarisation)
-            or self._bands(plan, polarisation, plan.layout.cells(windows))
-            for polarisation, windows in _reads(targets).items()
-        }
+        bands = {name: held.get(name) or self._bands(plan, name) for name in self.scene["polarisations"]}
+        for name, windows in _reads(targets).items():
+            bands[name].cover(plan.layout.cells(windows))
         held.clear()
         size = (
             min(self._setup.config.execution.ships_per_task, math.ceil(len(targets) / _MIN_TILE_TASKS)) or 1
@@ -167,9 +164,8 @@ class SceneRun:
             task.if_fatal = Task("wakes", give_up, [self._product])
         return task
 
-    def _bands(self, plan: SearchPlan, polarisation: str, cells: np.ndarray) -> Bands:
-        rectangles = plan.layout.bands(cells, plan.sea_cells, self._survey.block_px)
-        return Bands(self._product, polarisation, rectangles)
+    def _bands(self, plan: SearchPlan, polarisation: str) -> Bands:
+        return Bands(self._product, polarisation, plan.layout, plan.sea_cells, self._survey.block_px)
 
 
 def _one(task: Task) -> Steps[Any]:

@@ -82,7 +82,7 @@ def plan_search(survey: Survey, product: Product, land: LandMask) -> SearchPlan:
 def search(
     survey: Survey, group: Sequence[Window], product: Product, land: LandMask, *cut_outs: Pixels
 ) -> list[tuple[Window, blocks.BlockResult]]:
-    product = with_cut_outs(product, cut_outs, needs_land=False)
+    product = with_cut_outs(product, cut_outs)
     return [(block, blocks.search_block(product, block, survey.ships, land, survey.aoi)) for block in group]
 
 
@@ -146,7 +146,7 @@ def measure(
     *cut_outs: Pixels,
 ) -> list[Measured]:
     """Find each target's wake and store its tile. A tile that raises does not hold up the others."""
-    product = with_cut_outs(product, cut_outs, needs_land=True)
+    product = with_cut_outs(product, cut_outs)
     measured = []
     for target in targets:
         try:
