@@ -6,7 +6,7 @@ import xarray as xr
 from PIL import Image
 
 from tests.support.seas import assert_found, bar, speckle
-from wakeflow import InputError, detect_ships
+from wakeflow import InputError, detect_ships, open_scene
 
 SHAPE = (400, 400)
 
@@ -38,6 +38,12 @@ def test_metres_follow_each_axis_spacing():
         detect_ships(with_ship(21, 3, axis), pixel_spacing=(20, 5))["length_m"][0] for axis in (0, 90)
     )
     assert (down, across) == pytest.approx((420, 105), rel=0.06)
+
+
+def test_a_spacing_can_be_given_for_an_open_scene(tmp_path):
+    np.save(tmp_path / "chip.npy", with_ship(21, 3, 0))
+    ships = detect_ships(open_scene(tmp_path / "chip.npy"), pixel_spacing=10)
+    assert ships["length_m"][0] == pytest.approx(210, abs=15)
 
 
 def test_fine_pixels_are_averaged_and_reported_in_the_images_own():

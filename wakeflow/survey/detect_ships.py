@@ -1,6 +1,7 @@
 """Find the ships in one image, in the calling thread."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ def detect_ships(
     pixel_spacing
         Metres per pixel, or per row and per column, for an image without georeferencing.
     azimuth_axis
-        The axis that the flight runs along, as for ``detect_wake``.
+        Accepted as for ``detect_wake``. The search treats both axes alike.
     land, land_buffer_m
         For a georeferenced image: "coastline", a mask file or None, and how much sea to leave out around it.
     **settings
@@ -67,6 +68,8 @@ def detect_ships(
         raise InputError(f"{problem['loc'][0]}={problem['input']!r}: {problem['msg']}") from None
     if isinstance(image, xr.Dataset | xr.DataArray | Product | str | os.PathLike):
         product = open_product(image, settings=scene_settings)
+        if pixel_spacing is not None:
+            product = replace(product, stated_spacing_m=scene_settings.pixel_spacing_m)
     else:
         product = _product_of_array(image, scene_settings)
     mask = load_land(land_settings, product)

@@ -70,8 +70,8 @@ def parse_numbers(text: pd.Series, mark: str | None) -> pd.Series:
         unsure = text[text.str.contains("[.,]", na=False) & text.str.fullmatch(r"[-+\d.,]+", na=False)]
         if len(unsure):
             raise InputError(
-                f"line {unsure.index[0]}: {unsure.iloc[0]!r} could have a decimal mark or a thousands separator;"
-                " save the numbers without thousands separators, or with another number of decimals"
+                f"line {unsure.index[0]}: {unsure.iloc[0]!r} could have a decimal mark or a thousands"
+                " separator; save the numbers without thousands separators, or with 2 decimals"
             )
         return _floats(text)
     thousands = "." if mark == "," else ","
