@@ -1,5 +1,6 @@
 """Real schedulers, workers and a real Dask Gateway, all on loopback."""
 
+import gc
 import json
 import os
 import signal
@@ -226,6 +227,8 @@ def gateway(tmp_path):
         server.wait(60)
 
 
+# dask-gateway closes its client a second time on collecting it, and that raises.
+@pytest.mark.filterwarnings("ignore:.*Gateway.__del__")
 def test_the_gateway_recipe_on_a_real_gateway(gateway, safes, tmp_path):
     from dask_gateway import Gateway
 
@@ -236,4 +239,5 @@ def test_the_gateway_recipe_on_a_real_gateway(gateway, safes, tmp_path):
         summary = wakeflow.run(safes[0][0], tmp_path / "out", config, progress=False)
         assert (summary.ships, summary.failed) == (1, {})
         (report,) = Gateway().list_clusters(status=["stopping", "stopped"])
+    gc.collect()
     assert report.options == {"worker_memory": 4}

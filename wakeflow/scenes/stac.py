@@ -88,7 +88,9 @@ class StacWalk:
 
     def _walk(self, document: Document, url: str, depth: int) -> Iterator[tuple[Document | Exception, str]]:
         kind = document.get("type")
-        if kind == "Feature" or (kind is None and "assets" in document):
+        # Collections can have assets too, and before STAC 1.0 they had no type.
+        is_group = kind in ("Catalog", "Collection", "FeatureCollection") or "extent" in document
+        if kind == "Feature" or ("assets" in document and not is_group):
             yield document, url
         elif kind == "FeatureCollection":
             yield from self._pages(document, url, None)
