@@ -1,6 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from PIL import Image
 
 from tests.support.seas import bar, speckle
@@ -214,3 +216,20 @@ def test_the_authors_tiles(samples, name, low_deg, high_deg):
 
     wake = detect_wake(loadmat(samples / "wakes" / f"authors-{name}.mat")["Image"])
     assert low_deg <= wake.direction_deg <= high_deg
+
+
+@given(st.data())
+def test_any_image_gives_a_result_that_can_be_stored(data):
+    shape = data.draw(st.tuples(st.integers(1, 160), st.integers(1, 160)))
+    ship = [data.draw(st.sampled_from([0, size // 2, size - 1])) for size in shape]
+    rng = np.random.default_rng(data.draw(st.integers(0, 1000)))
+    power = rng.exponential(size=shape) * streak(shape, ship, rng.uniform(0, 360), rng.choice([0, 1, 50]))
+    power[bar(shape, *ship, rng.uniform(0, 60), rng.uniform(0, 20))] *= rng.choice([1, 1e2, 1e6])
+    power[: rng.integers(shape[0]), : rng.integers(shape[1])] = rng.choice([np.nan, 0, -1, 1])
+    if rng.random() < 0.3:
+        power = np.floor(power / 3)
+    wake = detect_wake(power, ship, false_alarm_rate=0.9)
+    assert (wake.score is None) == ("no_sea" in wake.flags)
+    if wake.found:
+        assert np.isfinite([wake.score, wake.direction_deg, *wake.apex, wake.direction_sigma_deg]).all()
+        assert np.isfinite([(*arm.start, *arm.end) for arm in wake.arms]).all()

@@ -50,10 +50,13 @@ class Frame:
         )
         return self.ship + steps, np.concatenate([along, np.zeros_like(across)])
 
+    def reach(self, direction: np.ndarray | float) -> np.ndarray:
+        """The largest offset of a wake in this direction. Only motion along range displaces a ship."""
+        return self.hull_along + 3 + self.max_offset * np.abs(np.sin(direction - self.azimuth))
+
     def weight(self, offset: np.ndarray | float, direction: np.ndarray | float) -> np.ndarray:
-        """The relative prior of an apex. Only motion along range displaces a ship."""
-        reach = self.hull_along + 3 + self.max_offset * np.abs(np.sin(direction - self.azimuth))
-        weight = np.where(np.abs(offset) <= reach, 1.0, _UNPHYSICAL_WEIGHT)
+        """The relative prior of an apex."""
+        weight = np.where(np.abs(offset) <= self.reach(direction), 1.0, _UNPHYSICAL_WEIGHT)
         if self.offset_is_known:
             return weight
         near = max(self.hull_along, _NEAR_PX)

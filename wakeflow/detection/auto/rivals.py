@@ -208,7 +208,7 @@ def _neighbours_wakes(candidate: Candidate, own: Segment, frame: Frame) -> list[
     atoms = []
     for neighbour in frame.neighbours:
         start, offset = frame.crossing(own.apex, own.direction, neighbour)
-        if abs(offset) > frame.max_offset or not -_REACH_PX < start < 0.7 * own.end:
+        if abs(offset) > frame.reach(own.direction) or not -_REACH_PX < start < 0.7 * own.end:
             continue
         odds = float(frame.weight(offset, own.direction)) / own_weight
         likelier = odds > 1.5 or (odds >= 1 and abs(offset) < abs(candidate.offset) - frame.hull_along)

@@ -37,7 +37,7 @@ def sidelobes(even: np.ndarray, sea: np.ndarray, frame: Frame) -> np.ndarray:
         both_ways = np.concatenate([directions, directions + np.pi])
         sums, wet = half_line_sums(band, sea, points, both_ways, _ENDS_PX, 1.0)
         sigma = np.interp(both_ways, compass, clutter, period=2 * np.pi)
-        z = (sums / np.sqrt(np.maximum(wet, 6)) / sigma).reshape(len(_ENDS_PX), len(points), 2, -1)
+        z = (sums / np.sqrt(np.maximum(wet, 6)) / sigma).reshape(len(_ENDS_PX), len(points), 2, len(turns))
         best, reach = z.max(axis=0), _ENDS_PX[z.argmax(axis=0)]
         weaker_side = z[_ENDS_PX <= _BRIGHTEST_PX].max(axis=0).min(axis=1)
         paired = weaker_side > _BOTH_SIDES_Z
