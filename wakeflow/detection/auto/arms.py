@@ -18,6 +18,8 @@ _KELVIN = (NARROW_V_LIMIT, math.radians(23))
 _ANGLE_STEP = math.radians(0.5)
 _LENGTHS_PX = np.array([24.0, 36, 54, 80, 120, 180])
 _REACH_PER_LENGTH = 1.45
+_LONG_ENOUGH_PX = 50.0
+_BROAD_PX = 2.0
 _CLIP_SIGMAS = 6.0
 _WORTH_FITTING_Z = 2.3
 # The wake is already established, and its other arms have some ten or fifty places to be, not thousands.
@@ -60,26 +62,9 @@ class ArmFinder:
 
     def grow(self) -> Fan:
         """The lead with every other arm that the data support."""
-        lead = self.fan.ridges[0]
-        # An arm that would turn the heading must rival the lead, in strength and in length.
-        lead_z = math.sqrt(max(float(self._patch.values @ self._patch.values) - self.fan.cost, 0))
-        rival_z, rival_length = (
-            float(np.clip(0.4 * lead_z, _KELVIN_Z, _BEYOND_DOUBT_Z)),
-            min(0.6 * lead.reach / _REACH_PER_LENGTH, 80),
-        )
-        if self._lead.z > 0 and not self._add(-1, 0, _NARROW_V, _NARROW_V_Z, rival_length / 2):
-            # Kelvin arms are thin: a broad bright band is the track itself, unless the dark one is as clear.
-            self._add(
-                -1,
-                0,
-                _KELVIN,
-                rival_z if self._width <= 2 else max(rival_z, lead_z),
-                max(rival_length, 12 * lead.width),
-            )
-        dark = dark_index(self.fan)
-        if dark is None:
-            self._add(1, 0, (_NARROW_V[0], 2 * _KELVIN[1]), max(rival_z, 0.55 * lead_z), rival_length)
-        else:
+        if self._lead.z > 0:
+            self._find_axis()
+        if (dark := dark_index(self.fan)) is not None:
             for zone, least_z in ((_NARROW_V, _NARROW_V_Z), (_KELVIN, _KELVIN_Z)):
                 while self._add(1, dark, zone, least_z):
                     pass
@@ -88,16 +73,45 @@ class ArmFinder:
             self.fan = bent
         return self.fan
 
+    def _find_axis(self) -> None:
+        """Look beside a bright lead for the dark wake, or else for the other side of a V."""
+        lead = self.fan.ridges[0]
+        # An arm that would turn the heading must rival the lead, in strength and in length.
+        lead_z = math.sqrt(max(float(self._patch.values @ self._patch.values) - self.fan.cost, 0))
+        rival_z = float(np.clip(0.4 * lead_z, _KELVIN_Z, _BEYOND_DOUBT_Z))
+        length = min(0.6 * lead.reach / _REACH_PER_LENGTH, _LONG_ENOUGH_PX)
+        if self._add(-1, 0, _NARROW_V, _NARROW_V_Z, length / 2):
+            return
+        # Kelvin arms are thin: a broad bright band is the track itself, unless the dark one is as clear.
+        dark_z = rival_z if self._width <= _BROAD_PX else max(rival_z, lead_z)
+        if self._add(-1, 0, _KELVIN, dark_z, max(length, 12 * lead.width)):
+            return
+        alone = self.fan
+        if not self._add(1, 0, (_NARROW_V[0], 2 * _KELVIN[1]), max(rival_z, 0.55 * lead_z), length):
+            return
+        opening = self.fan.ridges[1].angle - self.fan.ridges[0].angle
+        if abs(opening) > NARROW_V_LIMIT:
+            between = (0.15 * abs(opening), 0.85 * abs(opening))
+            dark_between = self._add(-1, 0, between, _KELVIN_Z, length, towards=(1 if opening > 0 else -1,))
+            if self._width > _BROAD_PX and not dark_between and self.fan.ridges[1].z < 0.8 * lead_z:
+                self.fan = alone
+
     def _clutter_at(self, angle: float) -> float:
-        return float(
-            np.interp(self._lead.direction + angle, self._directions, self._clutter, period=2 * np.pi)
-        )
+        direction = self._lead.direction + angle
+        return float(np.interp(direction, self._directions, self._clutter, period=2 * np.pi))
 
     def _add(
-        self, sign: int, axis: int, zone: tuple[float, float], least_z: float, shortest: float = 0
+        self,
+        sign: int,
+        axis: int,
+        zone: tuple[float, float],
+        least_z: float,
+        shortest: float = 0,
+        towards: tuple[int, ...] = (-1, 1),
     ) -> bool:
         """Try the best ridge of this sign in a zone of angles from ridge ``axis``, on a free side."""
-        sides = [side for side in (-1, 1) if side not in _sides_taken(self.fan, sign, axis, zone)]
+        taken = _sides_taken(self.fan, sign, axis, zone)
+        sides = [side for side in towards if side not in taken]
         if not sides:
             return False
         angles = self.fan.ridges[axis].angle + np.outer(sides, np.arange(*zone, _ANGLE_STEP)).ravel()
@@ -106,18 +120,13 @@ class ArmFinder:
             return False
         trial = fit_fan(self._patch, (*self.fan.ridges, guess))
         added = trial.ridges[-1]
-        z = math.sqrt(max(self.fan.cost - trial.cost, 0)) * min(
-            self._noise / self._clutter_at(added.angle), 1.2
-        )
+        quietness = min(self._noise / self._clutter_at(added.angle), 1.2)
+        z = math.sqrt(max(self.fan.cost - trial.cost, 0)) * quietness
         signs = zip((*self.fan.ridges, guess), trial.ridges, strict=True)
         flipped = any(before.amplitude * after.amplitude <= 0 for before, after in signs)
         # A ridge that drifts out of its zone is patching the shape of another one.
-        if (
-            z < least_z
-            or added.reach < shortest
-            or flipped
-            or len(_sides_taken(trial, sign, axis, zone)) != 3 - len(sides)
-        ):
+        drifted = len(_sides_taken(trial, sign, axis, zone)) <= len(taken)
+        if z < least_z or added.reach < _REACH_PER_LENGTH * shortest or flipped or drifted:
             return False
         self.fan = replace(trial, ridges=(*trial.ridges[:-1], replace(added, z=z)))
         return True
