@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -67,6 +68,7 @@ def main(args: argparse.Namespace) -> int:
         args.out.mkdir(parents=True, exist_ok=True)
     chosen = {"workers": args.workers, "address": args.scheduler}
     with connect(config.cluster.model_copy(update={key: value for key, value in chosen.items() if value})):
+        print("Scoring. Each detector takes up to about a second a ship.", file=sys.stderr, flush=True)
         report = evaluate()
     print(report.text)
     if args.out:
