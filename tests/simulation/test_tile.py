@@ -83,7 +83,7 @@ def test_each_arm_lies_where_the_truth_says():
 
 def wake_effect_db(**look):
     """A wake that trails downwards, over the same sea and speckle without it."""
-    shared = {"size_px": 384, "direction_deg": 180, "speed_ms": 4, "length_m": 200}
+    shared = {"size_px": 384, "direction_deg": 180, "speed_ms": 4, "length_m": 200, "brightness_db": -40}
     shared["sensor"] = replace(S1, noise_floor_db=-60)
     wake = WakeLook(narrow_v_db=(0, 0), length_m=2200, **look)
     return 10 * np.log10(simulate_tile(wake=wake, **shared).image / simulate_tile(wake=None, **shared).image)
