@@ -27,3 +27,7 @@ def test_every_public_name_exists():
 def test_secrets_are_dropped_from_urls_in_a_message():
     message = "cannot read 'https://me:pw@host/a.tif?sig=SECRET&se=1': 403, nor s3://b/k?token=SECRET, sorry?"
     assert redact(message) == "cannot read 'https://host/a.tif': 403, nor s3://b/k, sorry?"
+
+
+def test_a_password_with_an_at_sign_is_dropped_whole():
+    assert redact("sftp://me:p@ss@host/ship@2x.png") == "sftp://host/ship@2x.png"

@@ -2,7 +2,8 @@
 
 import re
 
-_URL_USER = re.compile(r"(?<=://)[^/\s@'\"]+@")
+# Up to the last "@" before the path or query, as URL parsers read it: a password may hold one.
+_URL_USER = re.compile(r"(?<=://)[^/\s@'\"]+@([^/?\s'\"]*@)?")
 _URL_QUERY = re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]*?(?=[:,.)]?(?:[\s'\"]|$))")
 
 
