@@ -10,6 +10,7 @@ import rasterio
 
 from tests.support.catalogues import commit_scene, made_up_wake
 from wakeflow import open_catalogue
+from wakeflow.catalogue.export import destination
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.cli.main import main
 
@@ -100,6 +101,11 @@ def test_tiles_lie_where_they_were_imaged(folder, tmp_path):
 def test_export_to_a_url(folder):
     open_catalogue(folder).export("memory://exports/ships.parquet")
     assert len(gpd.read_parquet("memory://exports/ships.parquet")) == 4
+
+
+def test_a_catalogue_on_disk_passes_its_storage_options_to_the_url(folder):
+    options = {"anon": True}
+    assert destination(open_catalogue(folder, options), "memory://exports").storage_options == options
 
 
 @pytest.mark.parametrize(

@@ -52,6 +52,8 @@ def test_a_stored_tile_gives_the_same_wake_again_and_takes_other_settings(survey
     for arguments, cause in [({"ship_id": "nobody"}, "no ship"), ({"ship_id": "ship", "prior": "x"}, "gmc")]:
         with pytest.raises(wakeflow.InputError, match=cause):
             catalogue.solve(**arguments)
+    with pytest.raises(wakeflow.InputError, match="did you mean 'prior'"):
+        catalogue.solve("ship", prio="l1")
 
 
 def test_a_wake_is_drawn_with_its_arms_in_place(surveyed):

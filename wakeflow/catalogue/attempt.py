@@ -130,7 +130,7 @@ def _details(wake: Wake) -> dict[str, Any]:
             "angle_deg": wake.estimate.angles_deg,
         }.items():
             details[name] = (axis[0], (axis[-1] - axis[0]) / max(1, len(axis) - 1), len(axis))
-    if surroundings := getattr(wake, "surroundings", None):
+    if surroundings := wake.surroundings:
         details["surroundings"] = {key: value for key, value in vars(surroundings).items() if key != "land"}
     return details
 

@@ -15,6 +15,7 @@ from wakeflow.catalogue.attempt import ATTEMPTS_FOLDER, TILES_FOLDER
 from wakeflow.catalogue.export_kml import kml
 from wakeflow.catalogue.journal import FOLDER
 from wakeflow.catalogue.schema import SCHEMAS, to_arrow, to_geoparquet
+from wakeflow.catalogue.spreadsheet import without_formulas
 from wakeflow.catalogue.store import Store
 from wakeflow.errors import InputError, redact
 
@@ -25,7 +26,6 @@ Layers = Mapping[str, gpd.GeoDataFrame]
 
 _TILE_EXTENSIONS = (".tif", ".tiff")
 _LAYERED_EXTENSIONS = (".gpkg", ".kml")
-_FORMULA_START = r"^(?=\s*[=+\-@]|[\t\r\n])"
 
 
 def export(catalogue: "Catalogue", path: str | os.PathLike[str], table: str | None = None) -> dict[str, int]:
@@ -51,10 +51,11 @@ def export(catalogue: "Catalogue", path: str | os.PathLike[str], table: str | No
 
 
 def destination(catalogue: "Catalogue", folder: str) -> Store:
-    """A folder to write to. On the catalogue's own kind of store, it shares its storage options."""
+    """A folder to write to. It gets the storage options, unless they are for another kind of store."""
     own = catalogue._store
-    same_kind = "://" in folder and folder.partition("://")[0] == own.url.partition("://")[0]
-    store = Store(folder, own.storage_options if same_kind else None)
+    scheme, is_url, _ = own.url.partition("://")
+    shares_options = "://" in folder and (not is_url or folder.startswith(f"{scheme}://"))
+    store = Store(folder, own.storage_options if shares_options else None)
     for reserved in (*SCHEMAS, TILES_FOLDER, ATTEMPTS_FOLDER, FOLDER):
         if f"{_resolved(store.url)}/".startswith(f"{_resolved(own.url)}/{reserved}/"):
             raise InputError(f"{store.name} is part of the catalogue itself: write somewhere else")
@@ -75,11 +76,7 @@ def _plain(rows: gpd.GeoDataFrame) -> pd.DataFrame:
 
 def _csv(layers: Layers) -> bytes:
     ((name, rows),) = layers.items()
-    plain = _plain(rows)
-    for column in plain.select_dtypes(["object", "string"]):
-        # A spreadsheet would run such a cell as a formula. One set to semicolons starts a cell after each.
-        text = plain[column].astype("string[python]").str.replace(_FORMULA_START, "'", regex=True)
-        plain[column] = text.str.replace(r"(?<=[;\r\n])(?=[ \"]*[=+\-@])", "'", regex=True)
+    plain = without_formulas(_plain(rows))
     if name == "ships":
         plain.insert(3, "lon", rows.geometry.x)
         plain.insert(4, "lat", rows.geometry.y)

@@ -11,6 +11,7 @@ from wakeflow.detection.records import Surroundings, Wake
 from wakeflow.detection.wake_settings import WakeSettings
 from wakeflow.detection.wakes import find_wake_on_tile
 from wakeflow.errors import InputError
+from wakeflow.options.template import explain
 
 
 def solve_stored_tile(
@@ -25,8 +26,7 @@ def solve_stored_tile(
     try:
         settings = WakeSettings(**stored | dict(changes))
     except ValidationError as error:
-        problems = (f"{'.'.join(map(str, problem['loc']))}: {problem['msg']}" for problem in error.errors())
-        raise InputError("; ".join(problems)) from error
+        raise InputError(explain(error, WakeSettings)) from None
     known = tiles.details(ship["ship_id"]).get("surroundings", {})
     surroundings = Surroundings(**{name: _tuples(value) for name, value in known.items()})
     return find_wake_on_tile(tile, settings, surroundings, (float(ship["row"]), float(ship["col"])))

@@ -28,18 +28,8 @@ _PAGE, _PICTURES = "index.html", "ship-tiles"
 _PICTURE_NAME = re.compile(r"\d+\.jpg")
 _SIGNATURE = b'<meta name="generator" content="wakeflow'
 _SHIP_COLUMNS = (
-    *(
-        "ship_id",
-        "scene_id",
-        "name",
-        "row",
-        "col",
-        "length_m",
-        "width_m",
-        "wake_found",
-        "wake_score",
-        "flags",
-    ),
+    *("ship_id", "scene_id", "name", "row", "col", "length_m", "width_m"),
+    *("wake_found", "wake_score", "flags"),
     *("heading_deg", "heading_sigma_deg", "direction_deg", "speed_ms", "speed_sigma_ms", "kelvin_speed_ms"),
     *("azimuth_offset_m", "true_lon", "true_lat"),
     *("mmsi", "ais_status", "ais_name", "ais_distance_m", "ais_course_deg", "ais_speed_ms"),
