@@ -3,6 +3,7 @@ import logging
 import shutil
 import subprocess
 import sys
+from functools import wraps
 
 import numpy as np
 import pytest
@@ -15,8 +16,8 @@ from tests.support.clusters import wait_until
 from tests.support.runs import Place, assert_same, plain_ships
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.pipeline import stages
-from wakeflow.scenes import sources
 from wakeflow.scenes.open import open_product
+from wakeflow.scenes.sources import Source
 from wakeflow.scenes.window import Window
 from wakeflow.simulation import simulate_scene
 from wakeflow.survey import tiles
@@ -126,6 +127,7 @@ def test_a_scene_without_sea_is_a_valid_result(run, scenes, out):
     assert out.open().scenes[["status", "ship_count"]].to_numpy().tolist() == [["done", 0]]
 
 
+@pytest.mark.filterwarnings("ignore:Sending large graph")
 def test_a_scene_in_memory(run, scenes, clean, out):
     run(wakeflow.open_scene(scenes[1]).load(), out.url)
     assert degrees_apart(out.open().ships["heading_deg"], clean.open().ships["heading_deg"][-1:]) < 2
@@ -152,7 +154,7 @@ def test_a_tile_that_raises_is_recorded_and_the_rest_goes_on(run, scenes, clean,
 
 
 @pytest.mark.parametrize(("error", "tries"), [(ConnectionError, 4), (PermissionError, 1), (KeyError, 1)])
-def test_only_transient_errors_are_retried(run, scenes, out, monkeypatch, caplog, error, tries):
+def test_only_transient_errors_are_retried(run, client, scenes, out, monkeypatch, caplog, error, tries):
     calls = []
 
     def fail(*_):
@@ -166,13 +168,20 @@ def test_only_transient_errors_are_retried(run, scenes, out, monkeypatch, caplog
     [line] = summary.failed.values()
     assert "second.SAFE" in line and "https://host/x" in line
     assert "hunter2" not in line + out.open().scenes.to_csv()
+    wait_until(lambda: not client.cluster.scheduler.tasks, 20)
 
 
 def test_scenes_overlap_within_the_bound(run, tmp_path, out, monkeypatch):
     for number in range(7):
         np.save(tmp_path / f"{number}.npy", np.random.default_rng(number).gamma(4, 1, (64, 64)))
-    events, open_product, commit = [], sources.open_product, CatalogueWriter.commit
-    monkeypatch.setattr(sources, "open_product", lambda *given: events.append(1) or open_product(*given))
+    events, open_source, commit = [], Source.open, CatalogueWriter.commit
+
+    @wraps(open_source)
+    def opening(*given):
+        events.append(1)
+        return open_source(*given)
+
+    monkeypatch.setattr(Source, "open", opening)
     monkeypatch.setattr(CatalogueWriter, "commit", lambda *given: events.append(-1) or commit(*given))
     assert len(run(tmp_path / "*.npy", out.url, {"execution": {"scenes_in_flight": 3}}).done) == 7
     assert 2 <= np.cumsum(events).max() <= 3

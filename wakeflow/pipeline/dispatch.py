@@ -19,9 +19,10 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from concurrent.futures import Future as Pending
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
+from weakref import WeakSet
 
 from distributed import Client, Future, KilledWorker
 
@@ -49,6 +50,8 @@ class _Step:
     routine: Routine
     rank: int
     timings: Timings
+    submitted: WeakSet[Task] = field(default_factory=WeakSet)
+    """Of this yield and the earlier ones."""
     waiting: deque["_Try"] = field(default_factory=deque)
     results: list[Any] = field(default_factory=list)
     unfinished: int = 0
@@ -105,7 +108,7 @@ class Dispatcher:
         except StopIteration:
             self._steps.pop(last.rank, None)
             return
-        step = self._steps[last.rank] = _Step(last.routine, last.rank, last.timings, unfinished=len(tasks))
+        step = self._steps[last.rank] = replace(last, waiting=deque(), results=[], unfinished=len(tasks))
         for task in tasks:
             self._enqueue(_Try(task, step))
 
@@ -134,7 +137,7 @@ class Dispatcher:
 
     def _start(self, attempt: _Try) -> None:
         try:
-            future = self._submitted(attempt.task, attempt.step.rank)
+            future = self._submitted(attempt.task, attempt.step)
         except Exception as error:  # for one, a source that cannot be pickled
             pending: Pending[Any] = Pending()
             pending.set_result((None, error))
@@ -146,14 +149,15 @@ class Dispatcher:
         self._running[pending] = attempt
         pending.add_done_callback(self._finished.put)
 
-    def _submitted(self, task: Task, rank: int) -> Future:
+    def _submitted(self, task: Task, step: _Step) -> Future:
         if task.future is None or task.future.status in ("error", "cancelled"):
-            inputs = [self._submitted(one, rank) for one in task.inputs]
+            inputs = [self._submitted(one, step) for one in task.inputs]
             # Inside a partial, Dask does not search the arguments for keys and tasks of its own.
             number = next(self._numbers)
             body = partial(run_task, __version__, (task.name, number), task.call)
             key = (f"{task.name}-{self._token}", number)
-            task.future = self._client.submit(body, *inputs, key=key, priority=-rank)
+            task.future = self._client.submit(body, *inputs, key=key, priority=-step.rank)
+            step.submitted.add(task)
         return task.future
 
     def _take_one_result(self) -> None:
@@ -203,33 +207,27 @@ class Dispatcher:
             self._fail(step, WorkerKilledError(cause))
 
     def _fail(self, step: _Step, error: BaseException) -> None:
-        self._cancel([pending for pending, attempt in self._running.items() if attempt.step is step])
+        self._drop(step)
+        self._resume(step, partial(step.routine.throw, error))
+
+    def _drop(self, step: _Step) -> None:
+        """Fetches are left to end by themselves: cancelling one would cancel those batched with it."""
+        self._running = {key: attempt for key, attempt in self._running.items() if attempt.step is not step}
         self._delayed = [attempt for attempt in self._delayed if attempt.step is not step]
         self._suspects = deque(attempt for attempt in self._suspects if attempt.step is not step)
         step.waiting.clear()
-        self._resume(step, partial(step.routine.throw, error))
-
-    def _cancel(self, pendings: list[Pending[Any]]) -> None:
-        """The fetches end by themselves. Cancelling one would cancel those that Dask batched with it."""
-        for pending in pendings:
-            _release(self._running.pop(pending).task)
+        # Tracebacks keep tasks alive, and with them pixels on the cluster.
+        for task in list(step.submitted):
+            if task.future is not None:
+                task.future.release()
+            task.future = None
 
     def _stop(self) -> None:
-        self._cancel(list(self._running))
+        for step in self._steps.values():
+            self._drop(step)
         self._client_threads.shutdown()
         for step in self._steps.values():
-            for attempt in step.waiting:
-                _release(attempt.task)
             step.routine.close()
-
-
-def _release(task: Task) -> None:
-    """Tracebacks keep tasks alive, and with them pixels on the cluster."""
-    if task.future is not None:
-        task.future.release()
-    task.future = None
-    for one in task.inputs:
-        _release(one)
 
 
 def _outcome(call: Callable[[], Any]) -> tuple[Any, Exception | None]:
