@@ -1,7 +1,9 @@
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import pytest
 
+from tests.support.range_server import serve
 from tests.support.seas import assert_found, mapped_product, speckle
 from wakeflow import InputError
 from wakeflow.scenes.open import open_product
@@ -75,3 +77,22 @@ def test_refusals(tmp_path, text, message):
 def test_a_label_file_is_a_ships_file(samples):
     known = read_known_ships(samples / "wakes" / "labels.csv")
     assert len(known.in_scene(open_product(samples / "wakes" / "lanes-0013.jpg"))) == 4
+
+
+@pytest.mark.parametrize("honours_ranges", [True, False])
+@pytest.mark.parametrize("name", ["ships.csv", "ships.csv.gz", "ships.csv.zip", "ships.parquet"])
+def test_a_web_file_is_read_beside_a_buckets_options(tmp_path, name, honours_ranges):
+    ships = pd.DataFrame(PIXELS, columns=["row", "col"])
+    (ships.to_parquet if name.endswith("parquet") else ships.to_csv)(tmp_path / name, index=False)
+    with serve(tmp_path) as server:
+        server.honours_ranges = honours_ranges
+        known = read_known_ships(f"{server.url}/{name}?sig=secret", {"anon": True})
+    assert_found(known.table, PIXELS)
+
+
+def test_a_refusal_is_not_taken_for_a_missing_file(tmp_path):
+    with serve(tmp_path) as server:
+        server.failure_status = 403
+        with pytest.raises(OSError, match="check the credentials") as caught:
+            read_known_ships(f"{server.url}/ships.csv?sig=secret")
+    assert "secret" not in str(caught.value)

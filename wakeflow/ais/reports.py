@@ -14,7 +14,7 @@ from wakeflow.tables.containers import TABLE_SUFFIXES
 from wakeflow.tables.read import Unreadable, read_batches
 from wakeflow.tables.times import DateOrder
 
-KNOT_MS = 1852 / 3600
+_KNOT_MS = 1852 / 3600
 
 _TIME_NAMES = ("base_date_time", "timestamp", "date_time", "position_time", "msg_time", "date", "ts")
 _COLUMNS = (
@@ -65,7 +65,9 @@ def read_reports(
     A few unreadable rows are usual in AIS, and are tallied. A file that is mostly unreadable is refused.
     """
     own, n_rows = Unreadable(), 0
-    for batch in read_batches(path, _COLUMNS, storage_options, date_order, own):
+    for batch in read_batches(
+        resolve(path, storage_options), _COLUMNS, date_order=date_order, unreadable=own
+    ):
         n_rows += len(batch)
         if own.count > n_rows:
             raise InputError(f"{own.first}; most of its rows cannot be read")
@@ -95,7 +97,7 @@ def _ship_reports(batch: pd.DataFrame) -> pd.DataFrame:
             "time_s": batch["time"].astype(np.int64) / 1e6,
             "lon": batch["lon"],
             "lat": batch["lat"],
-            "speed_ms": speed.where(speed.between(0, _UNKNOWN_SPEED_KN, "left")) * KNOT_MS,
+            "speed_ms": speed.where(speed.between(0, _UNKNOWN_SPEED_KN, "left")) * _KNOT_MS,
             "course_deg": course.where(course.between(0, 360, "left")),
             "name": batch["vessel_name"].astype("string[pyarrow]"),
         }

@@ -27,6 +27,7 @@ from wakeflow.scenes.ranges import PagedFile, fetch_ranges, read_local_ranges
 from wakeflow.scenes.spool import read_spooled
 
 MAX_METADATA_BYTES = 64 << 20
+_STREAM_BUFFER_BYTES = 4 << 20
 _DISK_FAULTS = {errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.ENOMEM, errno.ENOSPC}
 
 
@@ -150,6 +151,11 @@ class Location:
                 raise InputError(f"{self}: not a readable {kind}, or truncated ({error})") from error
             # Parsers skip what they cannot read, which would turn an outage into missing metadata.
             _raise_storage_failure(file)
+
+    def stream(self) -> IO[bytes]:
+        """An open file for reading from end to end, in few requests and little memory."""
+        file = self._open()
+        return io.BufferedReader(file, _STREAM_BUFFER_BYTES) if isinstance(file, PagedFile) else file
 
     def _open(self) -> IO[bytes]:
         if not self.is_local:

@@ -14,6 +14,7 @@ import shapely
 from wakeflow.errors import InputError, redact
 from wakeflow.scenes.naming import scene_id_from_name
 from wakeflow.scenes.product import Product
+from wakeflow.scenes.storage import resolve
 from wakeflow.survey.ship_table import HULL_COLUMNS
 from wakeflow.tables.columns import LAT, LON, Column
 from wakeflow.tables.read import read_table
@@ -87,7 +88,7 @@ def read_known_ships(
 ) -> KnownShips:
     """Read CSV, GeoJSON or GeoParquet with ``row`` and ``col``, or ``lon`` and ``lat``, or geometries."""
     source = redact(path)
-    table = read_table(path, _COLUMNS, storage_options)
+    table = read_table(resolve(path, storage_options), _COLUMNS)
     if not ({"row", "col"} <= set(table) or {"lon", "lat"} <= set(table)):
         raise InputError(f"{source}: it needs the columns row and col, or lon and lat")
     table = table.reindex(columns=[column.name for column in _COLUMNS])

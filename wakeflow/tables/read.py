@@ -1,5 +1,6 @@
 """Read the wanted columns of a table: CSV, Parquet or GeoJSON, plain, compressed or zipped, from any URL."""
 
+import gzip
 import lzma
 import os
 import zipfile
@@ -8,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import IO, Any, Protocol
 
 import fsspec
 import numpy as np
@@ -29,6 +30,12 @@ _MAX_ROWS = 5_000_000
 _DAMAGE = (EOFError, UnicodeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, pa.ArrowException)
 
 
+class StoredFile(Protocol):
+    """A file that opens itself, as ``scenes.storage.Location`` does. As text, it is its name."""
+
+    def stream(self) -> IO[bytes]: ...
+
+
 @dataclass
 class Unreadable:
     """A tally of the rows that were left out, for callers who would rather go on than stop."""
@@ -38,7 +45,7 @@ class Unreadable:
 
 
 def read_table(
-    path: Path, columns: Sequence[Column], storage_options: Mapping[str, Any] | None = None
+    path: Path | StoredFile, columns: Sequence[Column], storage_options: Mapping[str, Any] | None = None
 ) -> pd.DataFrame:
     """The wanted columns that the file has, indexed by line. Any unreadable value is an error."""
     batches, n_rows = [], 0
@@ -50,7 +57,7 @@ def read_table(
 
 
 def read_batches(
-    path: Path,
+    path: Path | StoredFile,
     columns: Sequence[Column],
     storage_options: Mapping[str, Any] | None = None,
     date_order: times.DateOrder | None = None,
@@ -78,27 +85,32 @@ def read_batches(
 
 
 def _read_cells(
-    path: Path, columns: Sequence[Column], storage_options: Mapping[str, Any] | None
+    path: Path | StoredFile, columns: Sequence[Column], storage_options: Mapping[str, Any] | None
 ) -> Iterator[tuple[str, Cells]]:
+    label = redact(path)
+    with _naming(lambda: label), _open(path, storage_options) as file:
+        for member, magic, stream in unpack(file):
+            label = f"{redact(path)} ({member})" if member else redact(path)
+            if magic.startswith(b"PAR1"):
+                batches = parquet_cells(stream, columns)
+            else:
+                blocks = utf8_blocks(stream, label)
+                first = next(blocks, b"")
+                split = geojson_cells if first[:1000].lstrip().startswith(b"{") else split_cells
+                batches = split(chain([first], blocks), columns)
+            for cells in batches:
+                yield label, cells
+
+
+def _open(path: Path | StoredFile, storage_options: Mapping[str, Any] | None) -> IO[bytes]:
+    if not isinstance(path, str | os.PathLike):
+        return path.stream()
     url = os.fspath(path)
-    label = redact(url)
-    with _naming(lambda: label):
-        try:
-            fs, name = fsspec.core.url_to_fs(url, **(storage_options or {}) if "://" in url else {})
-        except (ImportError, ValueError, TypeError) as error:
-            raise InputError(redact(error)) from None
-        with fs.open(name, "rb") as file:
-            for member, magic, stream in unpack(file):
-                label = f"{redact(url)} ({member})" if member else redact(url)
-                if magic.startswith(b"PAR1"):
-                    batches = parquet_cells(stream, columns)
-                else:
-                    blocks = utf8_blocks(stream, label)
-                    first = next(blocks, b"")
-                    split = geojson_cells if first[:1000].lstrip().startswith(b"{") else split_cells
-                    batches = split(chain([first], blocks), columns)
-                for cells in batches:
-                    yield label, cells
+    try:
+        fs, name = fsspec.core.url_to_fs(url, **(storage_options or {}) if "://" in url else {})
+    except (ImportError, ValueError, TypeError) as error:
+        raise InputError(redact(error)) from None
+    return fs.open(name, "rb")
 
 
 @contextmanager
@@ -113,13 +125,12 @@ def _naming(label: str | Callable[[], str]) -> Iterator[None]:
         if isinstance(error, InputError):
             raise InputError(f"{name}: {str(error).removeprefix(f'{name}: ')}") from None
         # The decompressors report bad data as an OSError without a number.
-        if isinstance(error, _DAMAGE) or (
-            isinstance(error, OSError) and not error.errno and "://" not in name
-        ):
+        is_bad_data = type(error) in (OSError, gzip.BadGzipFile) and not getattr(error, "errno", None)
+        if isinstance(error, _DAMAGE) or (is_bad_data and "://" not in name):
             raise InputError(f"{name}: the file is damaged or truncated ({redact(error)})") from None
         # Cloud clients raise errors of their own kinds, which may quote a signed URL.
         if isinstance(error, OSError) or "://" in name:
-            raise OSError(f"{name}: {redact(error)}") from None
+            raise OSError(f"{name}: {redact(error).removeprefix(f'{name}: ')}") from None
         raise
 
 
