@@ -33,6 +33,7 @@ def test_the_callers_array_is_left_alone():
         (np.ones((2, 2), complex), None, "complex"),
         (np.ones((2, 2, 3)), None, "one band"),
         (np.ones((0, 5)), None, "empty"),
+        (np.full((2, 2), -20.0), None, 'scale="db"'),
         ([["a"]], None, "numbers"),
         (np.ones((2, 2)), "linear", "amplitude, power, db"),
     ],

@@ -90,7 +90,7 @@ def test_an_image_with_nothing_to_search(image, method):
         ({"ship": 5}, r"\(row, col\)"),
         ({"method": "hough"}, "'graziano'"),
         ({"false_alarm_rate": 2}, "less than 1"),
-        ({"treshold": 3}, "unknown setting 'treshold'"),
+        ({"treshold": 3}, "unknown key 'treshold'"),
         ({"pixel_spacing": -1}, "positive"),
         ({"azimuth_axis": 2}, "0 or 1"),
         ({"neighbours": [1, 2, 3]}, "neighbours"),

@@ -18,7 +18,8 @@ def to_power(image: ArrayLike, scale: str | None = None) -> np.ndarray:
     """
     values = np.asarray(np.ma.getdata(image))
     _check_image(values)
-    scale = resolve_scale(values.dtype, scale)
+    is_guessed = scale is None
+    scale = _resolve_scale(values.dtype, scale)
     with np.errstate(over="ignore"):
         power = values.astype(np.float32, order="C")
         if scale == "amplitude":
@@ -28,11 +29,15 @@ def to_power(image: ArrayLike, scale: str | None = None) -> np.ndarray:
     if values.dtype.kind == "f" or scale == "db":
         power[~np.isfinite(power)] = np.nan
     if np.ma.is_masked(image):
-        power[np.ma.getmaskarray(image)] = np.nan
+        power[np.ma.getmaskarray(np.asanyarray(image))] = np.nan
+    if is_guessed and np.count_nonzero(power < 0) > 0.9 * np.count_nonzero(np.isfinite(power)):
+        raise InputError(
+            'the image is nearly all negative, so it is not power; for decibels, pass scale="db"'
+        )
     return power
 
 
-def resolve_scale(dtype: np.dtype, scale: str | None = None) -> str:
+def _resolve_scale(dtype: np.dtype, scale: str | None) -> str:
     """What the values are: the given ``scale`` in any letter case, or else what their type suggests."""
     if scale is None:
         return "power" if dtype.kind == "f" else "amplitude"

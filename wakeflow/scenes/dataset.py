@@ -6,13 +6,12 @@ from typing import Any
 
 import dask.array
 import numpy as np
-import pydantic
 import pyproj
 import rioxarray  # noqa: F401  (adds the .rio accessor)
 import xarray as xr
 from dask.base import tokenize
 
-from wakeflow.errors import InputError
+from wakeflow.options.keywords import from_keywords
 from wakeflow.scenes import saved_geometry
 from wakeflow.scenes.display import as_scene
 from wakeflow.scenes.geolocation import MapGeolocation
@@ -43,7 +42,7 @@ def open_scene(
     ``latitude`` and ``incidence`` are there when the product has them. ``chunks`` is as in Dask, and follows
     the file's own blocks by default. Other keywords are the ``scenes`` settings, for plain rasters.
     """
-    product = open_product(source, storage_options, checked_settings(settings))
+    product = open_product(source, storage_options, from_keywords(SceneSettings, settings))
     recipe = tokenize(product.scene_id, product.source, product.polarisations, settings, chunks)
 
     def chunked(field: LazyField) -> dask.array.Array:
@@ -87,17 +86,6 @@ def _untouched_product(image: Any) -> Product | None:
         return product
     bands = {name: product.bands[name] for name in names}
     return dataclasses.replace(product, bands=bands, scene_id="-".join([product.scene_id, *names]))
-
-
-def checked_settings(settings: Mapping[str, Any]) -> SceneSettings:
-    try:
-        return SceneSettings(**settings)
-    except pydantic.ValidationError as error:
-        first = error.errors()[0]
-        if first["type"] == "extra_forbidden":
-            known = ", ".join(SceneSettings.model_fields)
-            raise InputError(f"{first['loc'][0]} is not a scene setting; they are {known}") from None
-        raise InputError(f"{first['loc'][0]}={first['input']!r}: {first['msg']}") from None
 
 
 def preferred_chunks(product: Product) -> tuple[int, int]:

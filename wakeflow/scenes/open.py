@@ -11,14 +11,11 @@ import fsspec
 
 from wakeflow.errors import InputError
 from wakeflow.scenes.archive import Zipped
-from wakeflow.scenes.naming import scene_id_from_name
 from wakeflow.scenes.product import Product
 from wakeflow.scenes.readers import images
 from wakeflow.scenes.readers.unsupported import refusal
 from wakeflow.scenes.scene_settings import SceneSettings
 from wakeflow.scenes.storage import Location, resolve
-
-__all__ = ["Reader", "is_product", "open_product", "scene_id_from_name"]
 
 ENTRY_POINT_GROUP = "wakeflow.readers"
 # Sensor products come before the plain formats that they are built from.

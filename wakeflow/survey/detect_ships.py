@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pydantic import ValidationError
 
 from wakeflow.detection.power import to_power
 from wakeflow.detection.ship_settings import ShipSettings
-from wakeflow.errors import InputError
+from wakeflow.options.keywords import from_keywords
 from wakeflow.scenes.calibration import ScaleCalibration
 from wakeflow.scenes.land import LandSettings, load_land
 from wakeflow.scenes.open import open_product
@@ -57,15 +56,13 @@ def detect_ships(
     """
     if isinstance(pixel_spacing, np.ndarray | np.generic):
         pixel_spacing = pixel_spacing.tolist()
-    try:
-        ship_settings = ShipSettings(**settings)
-        land_settings = LandSettings(mask="none" if land is None else os.fspath(land), buffer_m=land_buffer_m)
-        scene_settings = SceneSettings.model_validate(
-            {"scale": scale, "pixel_spacing_m": pixel_spacing, "azimuth_axis": azimuth_axis}
-        )
-    except ValidationError as error:
-        problem = error.errors()[0]
-        raise InputError(f"{problem['loc'][0]}={problem['input']!r}: {problem['msg']}") from None
+    ship_settings = from_keywords(ShipSettings, settings)
+    land_settings = from_keywords(
+        LandSettings, {"mask": "none" if land is None else os.fspath(land), "buffer_m": land_buffer_m}
+    )
+    scene_settings = from_keywords(
+        SceneSettings, {"scale": scale, "pixel_spacing_m": pixel_spacing, "azimuth_axis": azimuth_axis}
+    )
     if isinstance(image, xr.Dataset | xr.DataArray | Product | str | os.PathLike):
         product = open_product(image, settings=scene_settings)
         if pixel_spacing is not None:
@@ -84,10 +81,6 @@ def detect_ships(
 def _product_of_array(image: Any, settings: SceneSettings) -> Product:
     values = np.asanyarray(image)
     power = to_power(values, settings.scale)
-    if settings.scale is None and (power < 0).sum() > 0.9 * np.isfinite(power).sum():
-        raise InputError(
-            'the image is nearly all negative, so it is not power; for decibels, pass scale="db"'
-        )
     band = Band(ArrayRaster(power), ScaleCalibration("power"))
     if values.dtype == np.uint8 and settings.scale in (None, "amplitude") and not np.ma.is_masked(values):
         band = Band(ArrayRaster(np.asarray(values)), ScaleCalibration("amplitude"))

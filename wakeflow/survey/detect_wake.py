@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
 
 from wakeflow.detection.power import to_power
 from wakeflow.detection.records import Point, Surroundings, Wake
@@ -15,6 +14,7 @@ from wakeflow.detection.tile import other_ships
 from wakeflow.detection.wake_settings import WakeSettings
 from wakeflow.detection.wakes import find_wake
 from wakeflow.errors import InputError
+from wakeflow.options.keywords import from_keywords
 
 
 def detect_wake(
@@ -50,7 +50,7 @@ def detect_wake(
     settings
         Any key of the configuration's ``wakes`` section, such as ``false_alarm_rate``.
     """
-    chosen = _settings(method=method, prior=prior, **settings)
+    chosen = from_keywords(WakeSettings, {"method": method, "prior": prior, **settings})
     overrides = _overrides(pixel_spacing, azimuth_axis)
     xarray = sys.modules.get("xarray")
     if xarray is None or not isinstance(image, xarray.Dataset):
@@ -72,19 +72,6 @@ def detect_wake(
     surroundings = scene_surroundings(product, position, chosen, other_ships(position, neighbours))
     land = load_land(LandSettings(), product)
     return find_scene_wake(product, position, chosen, replace(surroundings, **overrides), land)
-
-
-def _settings(**values: Any) -> WakeSettings:
-    try:
-        return WakeSettings(**values)
-    except ValidationError as error:
-        problem = error.errors()[0]
-        name = ".".join(map(str, problem["loc"]))
-        if problem["type"] == "extra_forbidden":
-            raise InputError(
-                f"unknown setting {name!r}; see the wakes section of `wakeflow config`"
-            ) from None
-        raise InputError(f"{name}={problem['input']!r}: {problem['msg']}") from None
 
 
 def _overrides(pixel_spacing: float | Sequence[float] | None, azimuth_axis: int | None) -> dict[str, Any]:

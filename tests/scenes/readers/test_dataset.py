@@ -72,7 +72,7 @@ def test_the_engine_takes_chunks_and_settings(simulated, mapped):
 
 
 def test_bad_keywords_are_explained(simulated):
-    with pytest.raises(InputError, match="scael is not a scene setting"):
+    with pytest.raises(InputError, match="unknown key 'scael': did you mean 'scale'"):
         wakeflow.open_scene(simulated[0], scael="db")
     with pytest.raises(InputError, match="no polarisation HH; it has VV, VH"):
         wakeflow.open_scene(simulated[0], polarisation="HH")

@@ -17,7 +17,8 @@ from tests.support.rebuilt.sentinel1 import SAMPLES, Safe
 from tests.support.rebuilt.truth import bearing_deg, distance_m, turn_deg
 from wakeflow import InputError
 from wakeflow.scenes.geolocation import GridGeolocation
-from wakeflow.scenes.open import open_product, scene_id_from_name
+from wakeflow.scenes.naming import scene_id_from_name
+from wakeflow.scenes.open import open_product
 from wakeflow.scenes.readers.sentinel1.radiometry import read_gain, read_noise
 from wakeflow.scenes.scene_settings import SceneSettings
 from wakeflow.scenes.storage import resolve
