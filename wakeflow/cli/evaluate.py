@@ -62,12 +62,12 @@ def main(args: argparse.Namespace) -> int:
     from wakeflow.config import load_config
     from wakeflow.pipeline.cluster import connect
 
-    config = load_config(args.config)
+    cluster = {"workers": args.workers, "address": args.scheduler, "kind": args.scheduler and "address"}
+    config = load_config(args.config, {"cluster": cluster})
     evaluate = _plan(args, config)
     if args.out:
         args.out.mkdir(parents=True, exist_ok=True)
-    chosen = {"workers": args.workers, "address": args.scheduler}
-    with connect(config.cluster.model_copy(update={key: value for key, value in chosen.items() if value})):
+    with connect(config.cluster):
         print("Scoring. Each detector takes up to about a second a ship.", file=sys.stderr, flush=True)
         report = evaluate()
     print(report.text)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-_FORMULA_START = r"^(?=[=+\-@\t\r])"
+from wakeflow.catalogue.spreadsheet import without_formulas
 
 
 @dataclass
@@ -26,8 +26,6 @@ class Report:
         """Write tables.md, a CSV file for each table of details, and a PNG file for each figure."""
         (folder / "tables.md").write_text(self.text, encoding="utf-8")
         for name, table in self.details.items():
-            # A spreadsheet would run a label's text if it began like a formula.
-            texts = table.select_dtypes("string").replace(_FORMULA_START, "'", regex=True)
-            table.assign(**texts).to_csv(folder / f"{name}.csv", index=False, float_format="%.6g")
+            without_formulas(table).to_csv(folder / f"{name}.csv", index=False, float_format="%.6g")
         for name, figure in self.figures.items():
             figure.savefig(folder / f"{name}.png")

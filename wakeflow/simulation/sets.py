@@ -34,7 +34,7 @@ LEAST_SIGMAS = 5.0
 _NO_WAKE_PX = 320
 KELVIN_ONLY_PX = 1024
 # The paper names no platform. From orbit, velocity bunching smears a 50 m ship's arms until it is unclear
-# whether the weaker one is visible; from an aircraft it is plain.
+# whether the weaker one is visible; from an aircraft it is plainer.
 _AIRBORNE = Sensor("airborne", 0.03107, 7000, 160, 3000, 25, "VV", (2.5, 2.5), (3, 3), 4, -30)
 ORBIT_SCENE_SHAPE = (3000, 3000)
 ORBIT_SCENE_SHIPS = 25
