@@ -31,3 +31,7 @@ def test_secrets_are_dropped_from_urls_in_a_message():
 
 def test_a_password_with_an_at_sign_is_dropped_whole():
     assert redact("sftp://me:p@ss@host/ship@2x.png") == "sftp://host/ship@2x.png"
+
+
+def test_a_signature_is_dropped_from_a_url_typed_with_spaces():
+    assert redact("https://host/my scene.tif?sig=SECRET: 403") == "https://host/my scene.tif: 403"

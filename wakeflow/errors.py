@@ -4,7 +4,10 @@ import re
 
 # Up to the last "@" before the path or query, as URL parsers read it: a password may hold one.
 _URL_USER = re.compile(r"(?<=://)[^/\s@'\"]+@([^/?\s'\"]*@)?")
-_URL_QUERY = re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]*?(?=[:,.)]?(?:[\s'\"]|$))")
+# A path may be typed with spaces. What follows it is then a query if it starts like one.
+_URL_QUERY = re.compile(
+    r"(://(?:[^\s?'\"]*|[^\n?'\"]{0,1000}(?=\?[\w.%-]+=)))\?[^\s'\"]*?(?=[:,.)]?(?:[\s'\"]|$))"
+)
 
 
 class WakeflowError(Exception):
