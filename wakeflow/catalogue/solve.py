@@ -4,14 +4,12 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from pydantic import ValidationError
-
 from wakeflow.catalogue.tiles import SceneTiles
 from wakeflow.detection.records import Surroundings, Wake
 from wakeflow.detection.wake_settings import WakeSettings
 from wakeflow.detection.wakes import find_wake_on_tile
 from wakeflow.errors import InputError
-from wakeflow.options.template import explain
+from wakeflow.options.keywords import from_keywords
 
 
 def solve_stored_tile(
@@ -23,10 +21,7 @@ def solve_stored_tile(
     stored = json.loads(scene_settings).get("wakes", {}) if isinstance(scene_settings, str) else {}
     # Another version may have had settings that this one lacks.
     stored = {name: value for name, value in stored.items() if name in WakeSettings.model_fields}
-    try:
-        settings = WakeSettings(**stored | dict(changes))
-    except ValidationError as error:
-        raise InputError(explain(error, WakeSettings)) from None
+    settings = from_keywords(WakeSettings, stored | dict(changes))
     known = tiles.details(ship["ship_id"]).get("surroundings", {})
     surroundings = Surroundings(**{name: _tuples(value) for name, value in known.items()})
     return find_wake_on_tile(tile, settings, surroundings, (float(ship["row"]), float(ship["col"])))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from wakeflow.errors import InputError, redact
+from wakeflow.scenes.storage import resolve
 from wakeflow.tables.columns import Column
 from wakeflow.tables.read import read_table
 
@@ -76,7 +77,7 @@ def read_labels(
     path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
 ) -> list[Label]:
     """Read a label file. Arms are scored only if it has at least one of their columns."""
-    table = read_table(path, _COLUMNS, storage_options)
+    table = read_table(resolve(path, storage_options), _COLUMNS)
     has_arms = any(name in table for name in _ARM_NAMES)
     if not has_arms and "direction_deg" not in table and "has_wake" not in table:
         raise InputError(f"{redact(path)}: no labels; add has_wake and direction_deg, or the arms' columns")
