@@ -9,6 +9,7 @@ import subprocess
 import sys
 import sysconfig
 import textwrap
+import threading
 import time
 import urllib.request
 from contextlib import contextmanager
@@ -166,12 +167,14 @@ def test_incomplete_settings_say_what_is_missing(settings, cause, monkeypatch):
         pass
 
 
-def test_a_scheduler_that_is_not_there():
+def test_a_scheduler_that_is_not_there_leaves_no_thread_behind():
+    threads = set(threading.enumerate())
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         settings = ClusterSettings(address=f"127.0.0.1:{unused.getsockname()[1]}", connect_timeout_s=0.2)
         with pytest.raises(WakeflowError, match="cannot connect to the Dask scheduler"), connect(settings):
             pass
+    assert not [thread for thread in set(threading.enumerate()) - threads if thread.name == "IO loop"]
 
 
 def test_the_slurm_recipe_with_a_stand_in_for_sbatch(tmp_path, monkeypatch):

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -78,9 +78,15 @@ def _client_at_address(settings: ClusterSettings) -> Client:
     security = _security(settings.tls)
     if security and "://" not in address:
         address = f"tls://{address}"
+    # A client that fails to connect keeps its thread and stays the default, until it is closed.
+    client = Client.__new__(Client)
     try:
-        return Client(address, security=security, timeout=settings.connect_timeout_s)
+        Client.__init__(client, address, security=security, timeout=settings.connect_timeout_s)
+        return client
     except (OSError, ValueError, TypeError, RuntimeError) as error:
+        with suppress(Exception):
+            client.close()
+            client._loop_runner.stop()
         needs_tls = address.startswith("tls://") and security is None
         cause = "set cluster.tls.ca_file and cluster.tls.cert_file" if needs_tls else error.__cause__ or error
         raise WakeflowError(redact(f"cannot connect to the Dask scheduler at {address}: {cause}")) from None
