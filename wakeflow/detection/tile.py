@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -60,5 +61,5 @@ def _square(image: np.ndarray, corner: tuple[int, int], width_px: int) -> np.nda
 
 def _multilook(square: np.ndarray, step_px: int) -> np.ndarray:
     """The mean of each block; NaN if any of it is missing, since fewer looks would be noisier."""
-    rows = sum(square[start::step_px] for start in range(step_px))
-    return np.asarray(sum(rows[:, start::step_px] for start in range(step_px)) / step_px**2, np.float32)  # type: ignore[index]
+    rows = reduce(np.add, (square[start::step_px] for start in range(step_px)))
+    return reduce(np.add, (rows[:, start::step_px] for start in range(step_px))) / step_px**2

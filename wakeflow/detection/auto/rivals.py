@@ -99,7 +99,7 @@ def _passing(candidate: Candidate, own: Segment, ahead: Profile, sea: np.ndarray
     length, bend = np.unravel_index(z.argmax(), z.shape)
     if z[length, bend] < _z(ahead.sums[end], ahead.wet[end]).item():
         return []
-    back = Segment(pivot, directions[bend], 0, behind.ends[length])
+    back = Segment(pivot, float(directions[bend]), 0, float(behind.ends[length]))
     return [Atom("passing", candidate, (own._replace(start=start), back), _EQUAL)]
 
 
@@ -165,7 +165,7 @@ def _detached(candidate: Candidate, own: Segment, ahead: Profile) -> list[Atom]:
     first, last = np.unravel_index(z.argmax(), z.shape)
     if z[first, last] < _z(sums[end], wet[end]):
         return []
-    segment = own._replace(start=ahead.ends[first], end=ahead.ends[last])
+    segment = own._replace(start=float(ahead.ends[first]), end=float(ahead.ends[last]))
     return [Atom("detached", candidate, (segment,), _UNLIKELY)]
 
 

@@ -48,7 +48,7 @@ def sidelobes(even: np.ndarray, sea: np.ndarray, frame: Frame) -> np.ndarray:
         near = slice(max(turn - 3, 0), turn + 4)
         turn = near.start + int((best.sum(axis=1) * paired)[:, near].max(axis=0).argmax())
         for point, side_z, side_reach in zip(points, best[..., turn], reach[..., turn], strict=True):
-            for side in np.flatnonzero(side_z > _ONE_SIDE_Z):
+            for side in np.flatnonzero(side_z > _ONE_SIDE_Z).tolist():
                 length = _length(side_z, side_reach, side, is_range)
                 covered |= strip(sea.shape, point, directions[turn] + side * np.pi, 0, length, _HALF_WIDTH_PX)
     return covered
