@@ -1,17 +1,17 @@
-"""Read the wanted columns of a table: CSV, Parquet or GeoJSON, plain, compressed or zipped, from any URL."""
+"""Read the wanted columns of a table: CSV, Parquet or GeoJSON, plain, compressed or zipped."""
 
 import gzip
 import lzma
 import os
+import pathlib
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
-from typing import IO, Any, Protocol
+from typing import IO, Protocol
 
-import fsspec
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -44,12 +44,10 @@ class Unreadable:
     first: str = ""
 
 
-def read_table(
-    path: Path | StoredFile, columns: Sequence[Column], storage_options: Mapping[str, Any] | None = None
-) -> pd.DataFrame:
-    """The wanted columns that the file has, indexed by line. Any unreadable value is an error."""
+def read_table(path: Path | StoredFile, columns: Sequence[Column]) -> pd.DataFrame:
+    """The wanted columns of a local or stored file, indexed by line. Any unreadable value is an error."""
     batches, n_rows = [], 0
-    for batch in read_batches(path, columns, storage_options):
+    for batch in read_batches(path, columns):
         batches.append(batch)
         if (n_rows := n_rows + len(batch)) > _MAX_ROWS:
             raise InputError(f"{redact(path)}: more than the limit of {_MAX_ROWS:,} rows")
@@ -59,7 +57,6 @@ def read_table(
 def read_batches(
     path: Path | StoredFile,
     columns: Sequence[Column],
-    storage_options: Mapping[str, Any] | None = None,
     date_order: times.DateOrder | None = None,
     unreadable: Unreadable | None = None,
 ) -> Iterator[pd.DataFrame]:
@@ -67,10 +64,8 @@ def read_batches(
 
     With ``unreadable``, rows that cannot be read are counted there and left out.
     """
-    dates = _DateOrder(
-        date_order, lambda: (cells for _, cells in _read_cells(path, columns, storage_options))
-    )
-    for label, cells in _read_cells(path, columns, storage_options):
+    dates = _DateOrder(date_order, lambda: (cells for _, cells in _read_cells(path, columns)))
+    for label, cells in _read_cells(path, columns):
         with _naming(label):
             table, problems = _convert(cells, columns, dates)
             if len(problems):
@@ -84,11 +79,9 @@ def read_batches(
         yield table.dropna(how="all")
 
 
-def _read_cells(
-    path: Path | StoredFile, columns: Sequence[Column], storage_options: Mapping[str, Any] | None
-) -> Iterator[tuple[str, Cells]]:
+def _read_cells(path: Path | StoredFile, columns: Sequence[Column]) -> Iterator[tuple[str, Cells]]:
     label = redact(path)
-    with _naming(lambda: label), _open(path, storage_options) as file:
+    with _naming(lambda: label), _open(path) as file:
         for member, magic, stream in unpack(file):
             label = f"{redact(path)} ({member})" if member else redact(path)
             if magic.startswith(b"PAR1"):
@@ -102,15 +95,8 @@ def _read_cells(
                 yield label, cells
 
 
-def _open(path: Path | StoredFile, storage_options: Mapping[str, Any] | None) -> IO[bytes]:
-    if not isinstance(path, str | os.PathLike):
-        return path.stream()
-    url = os.fspath(path)
-    try:
-        fs, name = fsspec.core.url_to_fs(url, **(storage_options or {}) if "://" in url else {})
-    except (ImportError, ValueError, TypeError) as error:
-        raise InputError(redact(error)) from None
-    return fs.open(name, "rb")
+def _open(path: Path | StoredFile) -> IO[bytes]:
+    return pathlib.Path(path).open("rb") if isinstance(path, str | os.PathLike) else path.stream()
 
 
 @contextmanager
