@@ -16,8 +16,8 @@ FOLDER = Path(__file__).parent
 COLOURS = {"turbulent": "#ffd400", "narrow_v": "#22c55e", "kelvin": "#ef4444"}
 EXAMPLES = {
     "Five arms": {"wake": WakeLook(narrow_v_db=(4, 4), kelvin_db=(3, 3))},
-    "Bright only": {"wake": WakeLook(turbulent_db=0, narrow_v_db=(3, 0))},
-    "Turning": {"wake": WakeLook(turn_deg_per_km=10)},
+    "Bright only": {"wake": WakeLook(turbulent_db=0, narrow_v_db=(4, 0))},
+    "Turning": {"wake": WakeLook(turn_deg_per_km=6)},
     "TerraSAR-X": {"sensor": "terrasar-x", "length_m": 50, "speed_ms": 7},
     "No wake: slicks": {"speed_ms": 0, "sea": Sea(slicks=3)},
     "No wake: sidelobes, swell": {"speed_ms": 0, "brightness_db": 15, "sea": Sea(swell_height_m=2)},
@@ -33,7 +33,7 @@ def draw_examples(path: Path) -> None:
     for seed, (axes, (title, options)) in enumerate(
         zip(figure.subplots(2, 6).T, EXAMPLES.items(), strict=True)
     ):
-        tile = simulate_tile(seed, size_px=320, direction_deg=125 + 40 * seed, max_offset_px=40, **options)
+        tile = simulate_tile(seed, size_px=400, direction_deg=125 + 40 * seed, max_offset_px=25, **options)
         wake = wakeflow.detect_wake(tile.image, tile.ship)
         amplitude = np.sqrt(tile.image)
         for panel in axes:

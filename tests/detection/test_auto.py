@@ -191,6 +191,13 @@ def test_a_tile_can_be_searched_again_without_its_image():
     assert find_wake_on_tile(first.tile, WakeSettings(), first.surroundings, first.ship) == first
 
 
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_a_ship_that_the_user_blanked(method):
+    power, ship, _ = wake_image(16, 140, -10)
+    power[bar(power.shape, *ship, 24, 24)] = np.nan
+    assert abs(turn(detect_wake(power, ship, method=method).direction_deg, 140)) < 2
+
+
 def test_a_ship_in_a_corner_beside_no_data():
     power = speckle((300, 300), 15, blur_px=0.6) * streak((300, 300), (4, 6), 130, 0.35)
     power[bar(power.shape, 4, 6, 10, 4)] *= 100

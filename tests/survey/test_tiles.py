@@ -30,6 +30,7 @@ def test_heading_speed_and_true_position(tmp_path, sensor, ascending):
         assert (row["true_lon"], row["true_lat"]) == pytest.approx((truth.true_lon, truth.true_lat), abs=4e-4)
         scene_wake = detect_wake(open_scene(path), (truth.row, truth.col))
         assert scene_wake.direction_deg == pytest.approx(row["direction_deg"], abs=0.1)
+        assert detect_wake(open_scene(path)["sigma0"], (truth.row, truth.col)) == scene_wake
 
 
 def test_a_ship_along_the_track_has_a_heading_and_a_reason_for_no_speed(tmp_path):
@@ -69,7 +70,7 @@ def test_what_was_not_measured_is_absent_with_a_reason():
     row = measured(open_product(power), *ship).ship
     assert (row["wake_found"], row["geometry"], row["flags"]) == (False, None, "not_georeferenced,no_wake")
     assert "direction_deg" not in row
-    power[150:250, 150:250] = np.nan
+    power[150:] = np.nan
     row = measured(open_product(power), *ship).ship
     assert "wake_found" not in row
     assert row["flags"] == "not_georeferenced,no_sea"
@@ -92,6 +93,7 @@ def test_an_image_with_nothing_to_search(image, method):
         ({"false_alarm_rate": 2}, "less than 1"),
         ({"treshold": 3}, "unknown key 'treshold'"),
         ({"pixel_spacing": -1}, "positive"),
+        ({"pixel_spacing": "10 m"}, "positive"),
         ({"azimuth_axis": 2}, "0 or 1"),
         ({"neighbours": [1, 2, 3]}, "neighbours"),
     ],

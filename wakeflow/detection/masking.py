@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from wakeflow.detection.records import OTHER_SHIP, OWN_SHIP, SEA, Point
+from wakeflow.detection.records import NO_DATA, OTHER_SHIP, OWN_SHIP, SEA, Point
 
 _POSITION_ERROR_PX = 5
 _LARGEST_HULL_RADIUS_PX = 48
@@ -34,6 +34,8 @@ def mask_ships(power: np.ndarray, mask: np.ndarray, ship: Point, neighbours: Seq
     halo_level = level + max(_HALO_SIGMAS * sigma, 0.05 * level)
 
     _mask_one(amplitude, mask, ship, level, halo_level, OWN_SHIP)
+    if not (mask == OWN_SHIP).any():
+        _claim_hole(mask, ship)
     for neighbour in neighbours:
         _mask_one(amplitude, mask, neighbour, level, halo_level, OTHER_SHIP)
     target_level = max(level + 8 * sigma, 1.8 * level)
@@ -42,6 +44,15 @@ def mask_ships(power: np.ndarray, mask: np.ndarray, ship: Point, neighbours: Seq
         target_level = max(target_level, min(_core_level(own_peak, level), 7 * level))
     for target in _compact_targets(amplitude, mask, target_level):
         _mask_one(amplitude, mask, target, level, halo_level, OTHER_SHIP)
+
+
+def _claim_hole(mask: np.ndarray, ship: Point) -> None:
+    """A hull-sized hole in the data at the ship's position is the ship, blanked by the user."""
+    holes, _ = ndimage.label(mask == NO_DATA)
+    row, col = np.clip(np.rint(ship).astype(int), 0, len(mask) - 1)
+    hole = holes == holes[row, col]
+    if holes[row, col] and np.ptp(np.argwhere(hole), axis=0).max() <= 2 * _LARGEST_HULL_RADIUS_PX:
+        mask[hole] = OWN_SHIP
 
 
 def _core_level(peak: float, level: float) -> float:

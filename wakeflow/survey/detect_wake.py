@@ -52,8 +52,7 @@ def detect_wake(
     """
     chosen = from_keywords(WakeSettings, {"method": method, "prior": prior, **settings})
     overrides = _overrides(pixel_spacing, azimuth_axis)
-    xarray = sys.modules.get("xarray")
-    if xarray is None or not isinstance(image, xarray.Dataset):
+    if not _is_scene(image):
         power = to_power(image, scale)
         position = _position(ship, power.shape)
         return find_wake(
@@ -74,6 +73,14 @@ def detect_wake(
     return find_scene_wake(product, position, chosen, replace(surroundings, **overrides), land)
 
 
+def _is_scene(image: Any) -> bool:
+    """A dataset, or one variable of a scene, which keeps its geometry in the ``acquisition`` coordinate."""
+    xarray = sys.modules.get("xarray")
+    if xarray is not None and isinstance(image, xarray.DataArray):
+        return "acquisition" in image.coords
+    return xarray is not None and isinstance(image, xarray.Dataset)
+
+
 def _overrides(pixel_spacing: float | Sequence[float] | None, azimuth_axis: int | None) -> dict[str, Any]:
     overrides: dict[str, Any] = {}
     if azimuth_axis is not None:
@@ -81,8 +88,9 @@ def _overrides(pixel_spacing: float | Sequence[float] | None, azimuth_axis: int 
             raise InputError(f"azimuth_axis must be 0 or 1, not {azimuth_axis!r}")
         overrides["azimuth_deg"] = 90.0 if azimuth_axis else 180.0
     if pixel_spacing is not None:
-        spacing = np.atleast_1d(np.asarray(pixel_spacing, float))
-        if spacing.shape not in ((1,), (2,)) or not (np.isfinite(spacing) & (spacing > 0)).all():
+        spacing = np.atleast_1d(pixel_spacing)
+        is_pair = spacing.dtype.kind in "iuf" and spacing.shape in ((1,), (2,))
+        if not is_pair or not (np.isfinite(spacing) & (spacing > 0)).all():
             raise InputError(f"pixel_spacing must be one or two positive numbers, not {pixel_spacing!r}")
         overrides["pixel_spacing_m"] = (float(spacing[0]), float(spacing[-1]))
     return overrides
