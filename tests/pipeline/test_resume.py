@@ -9,8 +9,10 @@ import pytest
 import shapely
 
 from wakeflow.catalogue.write import CatalogueWriter
+from wakeflow.config import load_config
 from wakeflow.errors import InputError, WakeflowError
 from wakeflow.pipeline import archive
+from wakeflow.pipeline.science import Science
 from wakeflow.simulation import Ship, simulate_scene
 
 L1 = {"wakes": {"prior": "l1"}}
@@ -120,6 +122,18 @@ def test_a_changed_mask_or_area_is_noticed(run, scenes, out, tmp_path):
     mask.write_text(shapely.to_geojson(shapely.box(-31, 44, -29, 47)))
     with pytest.raises(InputError, match=r"land\.mask was file"):
         run(scenes[1], out.url, config)
+
+
+def test_a_matching_grd_is_recorded_without_its_signature_and_sent_as_a_whole_path(tmp_path, monkeypatch):
+    def science(grd):
+        return Science.of(load_config({"scenes": {"matching_grd": grd}}), None, None)
+
+    first, renewed = (science(f"memory://grd/a.SAFE?sig={word}") for word in ("SECRET", "OTHER"))
+    assert first.digest == renewed.digest
+    assert "SECRET" not in first.changes_from({}) + json.dumps(first.record)
+    assert first.scenes.matching_grd.endswith("SECRET")
+    monkeypatch.chdir(tmp_path)
+    assert science("grd").scenes.matching_grd == str(tmp_path / "grd")
 
 
 def test_a_store_that_takes_nothing_stops_the_run(run, chips, out, monkeypatch):

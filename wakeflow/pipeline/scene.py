@@ -58,7 +58,7 @@ class SceneRun:
         self._timings = timings
         self._report = report
         self._survey = Survey(config.ships, config.wakes, science.aoi, config.execution.block_px)
-        self._product = Task("open", partial(source.open, config.scenes))
+        self._product = Task("open", partial(source.open, science.scenes))
         land = partial(load_land, science.land, storage_options=config.storage_options)
         self._land = Task("land", land, [self._product])
         self._attempt: Attempt | None = None

@@ -14,9 +14,10 @@ import pandas as pd
 import shapely
 
 from wakeflow.config import Config
-from wakeflow.errors import InputError
+from wakeflow.errors import InputError, redact
 from wakeflow.scenes.land import LandSettings
 from wakeflow.scenes.naming import file_sample
+from wakeflow.scenes.scene_settings import SceneSettings
 from wakeflow.scenes.storage import Location, resolve
 from wakeflow.survey.known_ships import KnownShips
 
@@ -32,22 +33,26 @@ class Science:
     """``record`` is stored with each scene. It names files by their content, and holds no secret."""
 
     record: dict[str, Any]
+    scenes: SceneSettings
     land: LandSettings
     aoi: shapely.Geometry | None
 
     @classmethod
     def of(cls, config: Config, known_ships: KnownShips | None, aoi: shapely.Geometry | None) -> "Science":
         record = config.model_dump(mode="json", include={"scenes", "land", *_METHOD})
-        land = config.land
+        scenes, land = config.scenes, config.land
+        if grd := scenes.matching_grd:
+            # A renewed signature is no change of settings.
+            record["scenes"]["matching_grd"] = redact(grd)
+            scenes = scenes.model_copy(update={"matching_grd": _for_workers(grd)})
         record["land"]["mask"] = land.mask.lower()
         if land.mask.lower() not in _BUILT_IN_MASKS:
             mask = resolve(land.mask, config.storage_options)
             record["land"]["mask"] = f"file {_file_digest(mask)}"
-            # Workers have another working directory.
-            land = land.model_copy(update={"mask": mask.path}) if mask.is_local else land
+            land = land.model_copy(update={"mask": _for_workers(land.mask)})
         record["known_ships"] = known_ships and f"table {_table_digest(known_ships.table)}"
         record["aoi"] = None if aoi is None else f"area {_digest(shapely.normalize(aoi).wkb)}"
-        return cls(record, land, aoi)
+        return cls(record, scenes, land, aoi)
 
     @property
     def digest(self) -> str:
@@ -68,6 +73,12 @@ class Science:
         ]
         more = ["and more"] if len(changes) > _CHANGES_SHOWN else []
         return "; ".join(changes[:_CHANGES_SHOWN] + more) or "made by another version"
+
+
+def _for_workers(url: str) -> str:
+    """They have another working directory."""
+    path = url.removeprefix("file://")
+    return url if "://" in path else resolve(path).path
 
 
 def _flattened(record: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
