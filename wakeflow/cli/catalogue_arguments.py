@@ -25,9 +25,13 @@ def add_storage_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_filters(parser: argparse.ArgumentParser) -> None:
-    # Otherwise argparse takes "-5,35,-4,36" for an option.
+def allow_negative_boxes(parser: argparse.ArgumentParser) -> None:
+    """Otherwise argparse takes the box -5,35,-4,36 for a flag."""
     parser._negative_number_matcher = re.compile(r"-\.?\d")
+
+
+def add_filters(parser: argparse.ArgumentParser) -> None:
+    allow_negative_boxes(parser)
     filters = parser.add_argument_group("filters")
     filters.add_argument("--bbox", metavar="W,S,E,N", help="only this area, in degrees")
     filters.add_argument("--start", metavar="TIME", help="from this UTC time, such as 2024-03-15")

@@ -2,11 +2,10 @@
 
 import argparse
 import logging
-import re
 import sys
 from typing import TYPE_CHECKING
 
-from wakeflow.cli.catalogue_arguments import add_storage_option, storage_options
+from wakeflow.cli.catalogue_arguments import add_storage_option, allow_negative_boxes, storage_options
 from wakeflow.errors import InputError, redact
 from wakeflow.pipeline import fork_server
 
@@ -15,8 +14,7 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    # Without this, argparse takes the box -5,35,-4,36 for a flag.
-    parser._negative_number_matcher = re.compile(r"-[\d.]")
+    allow_negative_boxes(parser)
     parser.epilog = "Exit 0: all done. 1: some scenes failed. 2: bad usage, or no input could be read."
     add = parser.add_argument
     add(
