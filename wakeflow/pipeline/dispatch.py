@@ -142,7 +142,8 @@ class Dispatcher:
             pending: Pending[Any] = Pending()
             pending.set_result((None, error))
         else:
-            pending = asyncio.run_coroutine_threadsafe(_fetched(future), self._client.loop.asyncio_loop)
+            loop = self._client.loop.asyncio_loop  # type: ignore[union-attr]
+            pending = asyncio.run_coroutine_threadsafe(_fetched(future), loop)
         self._watch(pending, attempt)
 
     def _watch(self, pending: Pending[Any], attempt: _Try) -> None:

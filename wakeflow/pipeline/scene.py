@@ -156,6 +156,7 @@ class SceneRun:
         return tasks
 
     def _tile_task(self, batch: Sequence[Target], inputs: list[Task]) -> Task:
+        assert self._attempt is not None
         task = Task("wakes", partial(stages.measure, self._survey, self._attempt, batch), inputs)
         if len(batch) > 1:
             task.split = lambda: [self._tile_task([target], inputs) for target in batch]
