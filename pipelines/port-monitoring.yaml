@@ -20,5 +20,5 @@ monitor:
       min_speed_ms: 8            # about 15.5 knots
     - name: under-way-without-ais
       no_ais_match: true
-      min_wake_score: 3          # what the detector asks of a wake by default
+      min_wake_score: 2          # what the detector asks of a wake by default
       ignore_flags: [fixed]      # platforms and turbines

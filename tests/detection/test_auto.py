@@ -66,7 +66,7 @@ def test_a_turning_ship_gets_its_present_heading():
 def test_speckle_gives_false_wakes_at_about_the_rate_asked_for():
     scores = np.array([detect_wake(*sea_with_ship(seed, 200)).score for seed in range(100)])
     assert 7 <= (scores >= -np.log10(0.2)).sum() <= 33
-    assert scores.max() < 3
+    assert scores.max() < 2
 
 
 def passing_slick(shape, ship):
@@ -240,3 +240,9 @@ def test_any_image_gives_a_result_that_can_be_stored(data):
     if wake.found:
         assert np.isfinite([wake.score, wake.direction_deg, *wake.apex, wake.direction_sigma_deg]).all()
         assert np.isfinite([(*arm.start, *arm.end) for arm in wake.arms]).all()
+
+
+def test_a_dim_hull_on_the_azimuth_line_is_no_wake():
+    power, ship = sea_with_ship(17, 320)
+    power[bar(power.shape, ship[0] + 70, ship[1] + 22, 50, 9, 80)] = 12
+    assert not detect_wake(power, ship).found

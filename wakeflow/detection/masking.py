@@ -17,6 +17,9 @@ _LARGEST_HULL_RADIUS_PX = 48
 _HALO_SIGMAS = 4.0
 # A lone scatterer can be a hundred times the rest of its hull, and must not set the hull's level.
 _HIGHEST_CORE_OVER_SEA = 8.0
+_DIMMEST_HULL_OVER_SEA = 2.0
+_SMALLEST_DIM_HULL_PX = 50
+_SLIMMEST_HULL = 12.0
 _EIGHT_WAYS = np.ones((3, 3), bool)
 
 
@@ -44,6 +47,7 @@ def mask_ships(power: np.ndarray, mask: np.ndarray, ship: Point, neighbours: Seq
         target_level = max(target_level, min(_core_level(own_peak, level), 7 * level))
     for target in _compact_targets(amplitude, mask, target_level):
         _mask_one(amplitude, mask, target, level, halo_level, OTHER_SHIP)
+    _mask_dim_hulls(amplitude, mask, level, halo_level)
 
 
 def _claim_hole(mask: np.ndarray, ship: Point) -> None:
@@ -83,6 +87,26 @@ def _mask_one(
         hull |= ndimage.binary_dilation(core, iterations=growth_px, mask=patch > halo_level)
     hull = ndimage.binary_dilation(hull, iterations=2)
     mask[around][hull & (mask[around] == SEA)] = value
+
+
+def _mask_dim_hulls(amplitude: np.ndarray, mask: np.ndarray, level: float, halo_level: float) -> None:
+    """Hulls no brighter than a strong wake are told by their shape: apart from the ship, with sharp edges."""
+    parts, _ = ndimage.label((amplitude > halo_level) | (mask == OWN_SHIP), _EIGHT_WAYS)
+    bright_enough = set(parts[(amplitude > _DIMMEST_HULL_OVER_SEA * level) & (mask == SEA)].tolist())
+    boxes = ndimage.find_objects(parts)
+    hulls = np.zeros(mask.shape, bool)
+    for number in bright_enough - {0, *parts[mask == OWN_SHIP].tolist()}:
+        box = boxes[number - 1]
+        part = parts[box] == number
+        values, length_px = amplitude[box][part], math.hypot(*part.shape)
+        # The beads of a bright wake are small, and barely clear the threshold.
+        excess = np.median(values) - level
+        is_solid = excess > max(0.5 * (np.quantile(values, 0.9) - level), 1.6 * (halo_level - level))
+        is_hull_sized = len(values) >= _SMALLEST_DIM_HULL_PX and length_px < 2 * _LARGEST_HULL_RADIUS_PX
+        if is_solid and is_hull_sized and length_px**2 < _SLIMMEST_HULL * len(values):
+            hulls[box] |= part
+    if hulls.any():
+        mask[ndimage.binary_dilation(hulls, iterations=2) & (mask == SEA)] = OTHER_SHIP
 
 
 def _compact_targets(amplitude: np.ndarray, mask: np.ndarray, target_level: float) -> list[Point]:

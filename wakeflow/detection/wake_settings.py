@@ -19,7 +19,7 @@ class WakeSettings(Settings):
     )
     p: float = Field(0.5, gt=0, le=1, description="The exponent of the lp prior.")
     false_alarm_rate: float = Field(
-        0.001, gt=0, lt=1, description="auto: the share of ships without a wake that may be given one."
+        0.01, gt=0, lt=1, description="auto: the share of ships without a wake that may be given one."
     )
     max_speed_ms: float = Field(
         15.0, gt=0, le=50, description="The fastest ship. It bounds the apex search and sizes the tile."

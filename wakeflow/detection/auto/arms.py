@@ -82,8 +82,8 @@ class ArmFinder:
         length = min(0.6 * lead.reach / _REACH_PER_LENGTH, _LONG_ENOUGH_PX)
         if self._add(-1, 0, _NARROW_V, _NARROW_V_Z, length / 2):
             return
-        # Kelvin arms are thin: a broad bright band is the track itself, unless the dark one is as clear.
-        dark_z = rival_z if self._width <= _BROAD_PX else max(rival_z, lead_z)
+        # Kelvin arms are thin: a broad bright band is the track itself, unless the dark one is strong.
+        dark_z = rival_z if self._width <= _BROAD_PX else max(rival_z, 0.7 * lead_z)
         if self._add(-1, 0, _KELVIN, dark_z, max(length, 12 * lead.width)):
             return
         alone = self.fan

@@ -51,7 +51,7 @@ def detect(tile: Tile, ship: Point, settings: WakeSettings, surroundings: Surrou
         leader, best = best, explanation.wakes[0]
         # A strong sidelobe or slick fills the working set and hides a faint wake: blank it and look again.
         remaining = sea & ~_corridors(explanation, sea.shape)
-        if leader.score < 1.5 or best.net_z > 0.78 * leader.net_z or not 400 < remaining.sum() < sea.sum():
+        if leader.score < 1.35 or best.net_z > 0.78 * leader.net_z or not 400 < remaining.sum() < sea.sum():
             break
     if not any(scale.z.any() for scale in first_search):
         return Wake(False, None, flags=("no_sea",), tile=tile)

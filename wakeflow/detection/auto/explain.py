@@ -70,14 +70,20 @@ def explain(
     z = np.array([atom.candidate.z for atom in atoms])
     left = np.array([atom.candidate.net_z for atom in atoms]) - _UNEVENNESS * np.maximum(explained, 0)
 
-    # Where the tile has slicks, one of them may happen to end at the ship. Only a bright edge clears a line.
+    # A broad dark band makes the sea beside it look bright.
+    widths = np.array([atom.candidate.scale.width for atom in atoms])
+    darker = ~is_rival & (-z > z[:, None]) & ((z > 0) & (widths > 2))[:, None]
+    left -= (gram * np.abs(z) * darker).max(axis=1)
+
+    # Where the tile has slicks, one of them may happen to end at the ship. A bright edge clears a line,
+    # and a thin one is doubted less, since it had to be the straighter.
     slicks = is_rival & (z < 0) & (coefficients > 0) & np.array([atom.kind != "neighbour" for atom in atoms])
     slick_sigmas = np.maximum((fit * slicks * (np.abs(gram) < _APART)).max(axis=1), earlier_slick_sigmas)
     doubt = np.maximum(1 / (1 + _SLICK_DOUBT * np.maximum(slick_sigmas - _NOISE_PEAK_SIGMAS, 0)), _MOST_DOUBT)
     directions = np.array([atom.candidate.direction for atom in atoms])
     alongside = (np.cos(directions - directions[:, None]) > math.cos(_EDGE_ANGLE)) & ~is_rival & (z > 0)
     edged = (alongside * (left - gram * np.abs(z)[:, None])).max(axis=1) > _THRESHOLD_SIGMAS
-    left *= np.where((z < 0) & ~edged, doubt, 1)
+    left *= np.where((z < 0) & ~edged, doubt ** np.where(widths <= 1, 0.4, 1), 1)
 
     wakes = [
         replace(atoms[n].candidate, discount=float(abs(z[n]) - left[n])) for n in np.flatnonzero(~is_rival)

@@ -13,13 +13,13 @@ from wakeflow.detection.auto.lines import half_line_sums, unit
 from wakeflow.detection.auto.search import Candidate
 from wakeflow.detection.records import Arm, ArmKind, Tile, Wake
 
-# Real ridges are patchy and not quite Gaussian, which the fit's covariance does not know.
-_MISFIT = 1.15
-_LEAST_DIRECTION_SIGMA = math.radians(0.1)
+# The clutter is measured for a ridge's strength, and is a little less for its position. From simulated scenes.
+_SIGMA_FACTOR = 0.9
+_LEAST_DIRECTION_SIGMA = math.radians(0.08)
 # A lone bright arm may be the track itself or one side of the narrow V.
 _LONE_ARM_SIGMA = math.radians(3)
 # How well the centre of a hull is known across its track: a floor, and a share of the mask's half-width.
-_CENTRE_SIGMA_PX, _CENTRE_SIGMA_PER_WIDTH = 0.1, 0.015
+_CENTRE_SIGMA_PX, _CENTRE_SIGMA_PER_WIDTH = 0.08, 0.012
 
 
 def measure_wake(tile: Tile, images: Contrast, frame: Frame, lead: Candidate) -> Wake:
@@ -52,10 +52,17 @@ def _axis(fan: Fan) -> tuple[float, float, np.ndarray, tuple[str, ...]]:
     """The track's start and angle, their covariance, and a flag if no dark wake marks it."""
     dark = dark_index(fan)
     if dark is not None:
-        return fan.ridges[dark].start, fan.ridges[dark].angle, _MISFIT**2 * fan.line_covariance(dark), ()
+        return (
+            fan.ridges[dark].start,
+            fan.ridges[dark].angle,
+            _SIGMA_FACTOR**2 * fan.line_covariance(dark),
+            (),
+        )
     angles = [ridge.angle for ridge in fan.ridges]
     doubt = max(float(np.ptp(angles)) / 5, _LONE_ARM_SIGMA / len(angles))
-    covariance = _MISFIT**2 * fan.line_covariance(0) + np.diag([(fan.ridges[0].width / 2) ** 2, doubt**2])
+    covariance = _SIGMA_FACTOR**2 * fan.line_covariance(0) + np.diag(
+        [(fan.ridges[0].width / 2) ** 2, doubt**2]
+    )
     start = float(np.mean([ridge.start for ridge in fan.ridges]))
     return start, float(np.mean(angles)), covariance, ("bright_only",)
 

@@ -19,9 +19,10 @@ _SCALES = (
 )
 # Rice's formula counts the peaks of each length and width apart, though they overlap. Measured on speckle.
 _OVERLAP = 0.5
-# Rarer false wakes come from structure, whose tail is heavier than speckle's.
-_GAUSSIAN_UP_TO = 2.0
-_TAIL_SLOPE = 0.5
+# Rarer false wakes than one in twenty come from slicks and swell, whose tail is far heavier than speckle's.
+# Measured on simulated seas with such clutter.
+_GAUSSIAN_UP_TO = 1.3
+_TAIL_SLOPE = 0.25
 
 
 @dataclass(frozen=True)
