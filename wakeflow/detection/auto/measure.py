@@ -13,7 +13,7 @@ from wakeflow.detection.auto.lines import half_line_sums, unit
 from wakeflow.detection.auto.search import Candidate
 from wakeflow.detection.records import Arm, ArmKind, Tile, Wake
 
-# The clutter is measured for a ridge's strength, and is a little less for its position. From simulated scenes.
+# Clutter disturbs a ridge's position a little less than its strength. Measured on simulated scenes.
 _SIGMA_FACTOR = 0.9
 _LEAST_DIRECTION_SIGMA = math.radians(0.08)
 # A lone bright arm may be the track itself or one side of the narrow V.
