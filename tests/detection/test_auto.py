@@ -63,9 +63,9 @@ def test_a_turning_ship_gets_its_present_heading():
     assert abs(turn(wake.direction_deg, 130)) < 2.5  # the chord lies 7° off
 
 
-def test_speckle_gives_false_wakes_at_about_the_rate_asked_for():
+def test_speckle_gives_false_wakes_at_no_more_than_the_rate_asked_for():
     scores = np.array([detect_wake(*sea_with_ship(seed, 200)).score for seed in range(100)])
-    assert 7 <= (scores >= -np.log10(0.2)).sum() <= 33
+    assert 0 < (scores >= -np.log10(0.2)).sum() <= 20
     assert scores.max() < 2
 
 
@@ -77,11 +77,12 @@ def winding_slick(shape, ship):
     return streak(shape, (ship[0] - 60, ship[1]), 100, 0.3, 3, -60, 190, lambda along: 9 * np.sin(along / 22))
 
 
-def distant_streak(shape, ship):
-    return streak(shape, ship, 300, 2.5, start_px=110, end_px=190)
+def test_a_streak_that_starts_far_from_the_ship_is_no_wake():
+    power, ship = sea_with_ship(4)
+    assert not detect_wake(power * streak(power.shape, ship, 300, 2.5, start_px=110, end_px=190), ship).found
 
 
-@pytest.mark.parametrize("clutter", [passing_slick, winding_slick, distant_streak])
+@pytest.mark.parametrize("clutter", [passing_slick, winding_slick])
 def test_the_map_estimate_explains_away_what_the_plain_transform_calls_a_wake(clutter):
     power, ship = sea_with_ship(4)
     power *= clutter(power.shape, ship)

@@ -82,7 +82,12 @@ def test_ctrl_c_ends_the_command_and_its_own_cluster_which_listened_on_loopback_
     for seed in range(300):
         np.save(tmp_path / f"{seed}.npy", np.random.default_rng(seed).gamma(4, 1, (48, 48)))
     words = [sys.executable, "-m", "wakeflow", "run", "*.npy", "--out", "catalogue", "--workers", "2"]
-    process = psutil.Popen(words, cwd=tmp_path, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    # A shell starts background jobs with Ctrl-C ignored, and children inherit that.
+    as_in_a_terminal = {
+        "start_new_session": True,
+        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    }
+    process = psutil.Popen(words, cwd=tmp_path, stderr=subprocess.PIPE, text=True, **as_in_a_terminal)
     assert process.stderr.readline().startswith("[1/300]")
     family = [process, *process.children(recursive=True)]
     listening = [link for member in family for link in member.net_connections() if link.status == "LISTEN"]

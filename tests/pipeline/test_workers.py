@@ -13,9 +13,11 @@ def test_tasks_get_one_thread_and_a_users_worker_keeps_its_own(client):
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
     with threadpool_limits(3, "blas"):
+        own = blas_threads()  # a BLAS that was built without threads stays at one
+        assert 3 in own
         assert on_one_thread(blas_threads) == {1}
         assert map_tasks(blas_threads, [0], client) == [{1}]
-        assert blas_threads() == {3}
+        assert blas_threads() == own
 
 
 def test_map_tasks_keeps_order_and_items_and_raises(client):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
@@ -27,6 +28,7 @@ _NARROW_V_Z = 3.8
 _KELVIN_Z = 4.4
 _BEYOND_DOUBT_Z = 9.0
 _BEND_Z = 4.5
+_GENTLE_BEND = 1.2e-3
 
 
 class ArmFinder:
@@ -68,10 +70,21 @@ class ArmFinder:
             for zone, least_z in ((_NARROW_V, _NARROW_V_Z), (_KELVIN, _KELVIN_Z)):
                 while self._add(1, dark, zone, least_z):
                     pass
-        bent = fit_fan(self._patch, self.fan.ridges, bend=0.0)
-        if self.fan.cost - bent.cost > _BEND_Z**2:
-            self.fan = bent
+        self._try_bending()
         return self.fan
+
+    def _try_bending(self) -> None:
+        """A wake that seems short may only have curved away from its line, to either side."""
+        ridges = self.fan.ridges
+        trials = [fit_fan(self._patch, ridges, bend=0.0)]
+        if ridges[0].reach < _LENGTHS_PX[-2]:
+            for bend in (-_GENTLE_BEND, _GENTLE_BEND):
+                longer = (replace(r, slope=r.slope - bend * r.reach / 2, reach=2 * r.reach) for r in ridges)
+                trials.append(fit_fan(self._patch, tuple(longer), bend))
+        bent = min(trials, key=lambda fan: fan.cost)
+        signs = zip(ridges, bent.ridges, strict=True)
+        if self.fan.cost - bent.cost > _BEND_Z**2 and all(a.amplitude * b.amplitude > 0 for a, b in signs):
+            self.fan = bent
 
     def _find_axis(self) -> None:
         """Look beside a bright lead for the dark wake, or else for the other side of a V."""
@@ -126,7 +139,7 @@ class ArmFinder:
         flipped = any(before.amplitude * after.amplitude <= 0 for before, after in signs)
         # A ridge that drifts out of its zone is patching the shape of another one.
         drifted = len(_sides_taken(trial, sign, axis, zone)) <= len(taken)
-        if z < least_z or added.reach < _REACH_PER_LENGTH * shortest or flipped or drifted:
+        if z < least_z or added.reach < _REACH_PER_LENGTH * shortest or flipped or drifted or _cancel(trial):
             return False
         self.fan = replace(trial, ridges=(*trial.ridges[:-1], replace(added, z=z)))
         return True
@@ -153,6 +166,16 @@ class ArmFinder:
                 reach = _REACH_PER_LENGTH * _LENGTHS_PX[n]
                 best = Ridge(starts[a] - slope * slides[a], slope, width, reach, amplitude, float(z[n, a, d]))
         return best
+
+
+def _cancel(fan: Fan) -> bool:
+    """Whether a bright and a dark ridge lie on one line, where they only shape each other's fading."""
+    for one, other in combinations(fan.ridges, 2):
+        along = 0.6 * min(one.reach, other.reach)
+        apart = abs(one.start - other.start + (one.slope - other.slope) * along)
+        if one.amplitude * other.amplitude < 0 and apart < 0.6 * min(one.width, other.width):
+            return True
+    return False
 
 
 def _sides_taken(fan: Fan, sign: int, axis: int, zone: tuple[float, float]) -> set[int]:

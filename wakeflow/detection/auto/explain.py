@@ -78,10 +78,13 @@ def explain(
     # Where the tile has slicks, one of them may happen to end at the ship. A bright edge clears a line,
     # and a thin one is doubted less, since it had to be the straighter.
     slicks = is_rival & (z < 0) & (coefficients > 0) & np.array([atom.kind != "neighbour" for atom in atoms])
-    slick_sigmas = np.maximum((fit * slicks * (np.abs(gram) < _APART)).max(axis=1), earlier_slick_sigmas)
-    doubt = np.maximum(1 / (1 + _SLICK_DOUBT * np.maximum(slick_sigmas - _NOISE_PEAK_SIGMAS, 0)), _MOST_DOUBT)
     directions = np.array([atom.candidate.direction for atom in atoms])
-    alongside = (np.cos(directions - directions[:, None]) > math.cos(_EDGE_ANGLE)) & ~is_rival & (z > 0)
+    alignment = np.cos(directions - directions[:, None])
+    # The far part of a curved wake is no slick.
+    apart = (np.abs(gram) < _APART) & (alignment < math.cos(_EDGE_ANGLE / 2))
+    slick_sigmas = np.maximum((fit * slicks * apart).max(axis=1), earlier_slick_sigmas)
+    doubt = np.maximum(1 / (1 + _SLICK_DOUBT * np.maximum(slick_sigmas - _NOISE_PEAK_SIGMAS, 0)), _MOST_DOUBT)
+    alongside = (alignment > math.cos(_EDGE_ANGLE)) & ~is_rival & (z > 0)
     edged = (alongside * (left - gram * np.abs(z)[:, None])).max(axis=1) > _THRESHOLD_SIGMAS
     left *= np.where((z < 0) & ~edged, doubt ** np.where(widths <= 1, 0.4, 1), 1)
 
