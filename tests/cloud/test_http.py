@@ -127,3 +127,20 @@ def test_options_meant_for_a_bucket_are_not_sent(web):
     assert store.cat_file(path) == CONTENT
     assert web.requests[0].headers["X-A"] == "1"
     assert "hidden" not in str(web.requests)
+
+
+def test_a_server_without_keep_alive_is_not_flooded(web):
+    busy, most = [], []
+
+    def slow(request):
+        busy.append(request)
+        most.append(len(busy))
+        time.sleep(0.01)
+        busy.pop()
+
+    web.fault = slow
+    store, path = open_http(f"{web.url}/open/a.bin")
+    starts = list(range(0, 400, 20))
+    pieces = store.cat_ranges([path] * len(starts), starts, [start + 5 for start in starts])
+    assert pieces == [CONTENT[start : start + 5] for start in starts]
+    assert max(most) <= 2

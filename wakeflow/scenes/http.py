@@ -31,6 +31,7 @@ _FIRST_WAIT_S = 0.5
 _LONGEST_WAIT_S = 120.0
 _BUSY_STATUSES = {408, 429, 500, 502, 503, 504}
 MAX_JSON_BYTES = 256 * 2**20
+_AT_ONCE_WITHOUT_KEEP_ALIVE = 2
 # One set of storage options serves sources and catalogue, so keys meant for other stores are dropped.
 _OPTIONS = {"headers", "auth", "cookies", "proxy", "ssl", "timeout", "block_size", "encoded", "token_url"}
 _OPTIONS_OF_S3_CLIENT = {
@@ -97,6 +98,7 @@ class HttpStore(HTTPFileSystem):
     ) -> None:
         super().__init__(**options)
         self._label = label
+        self._closes_connections: bool | None = None
         plain = (partial(_refuse, label), partial(_retry, label))
         signers = []
         if query:
@@ -181,11 +183,23 @@ class HttpStore(HTTPFileSystem):
         span = await self._process_limits(url, start, end)
         headers = {**self.kwargs.get("headers", {}), "Range": span}
         async with session.get(self.encode_url(url), **{**self.kwargs, "headers": headers}) as response:
+            closes = response.headers.get("Connection", "").lower() == "close"
+            self._closes_connections = closes or response.version == aiohttp.HttpVersion10
             if response.status == 416:
                 return b""
             content = await response.read()
         # A server that ignores ranges sends the whole file.
         return content if response.status == 206 else content[start:end]
+
+    async def _cat_ranges(
+        self, paths: list[str], starts: list[int], ends: list[int], **kwargs: Any
+    ) -> list[Any]:
+        """A server that closes each connection is a simple one, whose listen queue a burst would overflow."""
+        probes = 1 if self._closes_connections is None else 0
+        first = await super()._cat_ranges(paths[:probes], starts[:probes], ends[:probes], **kwargs)
+        if self._closes_connections:
+            kwargs["batch_size"] = _AT_ONCE_WITHOUT_KEEP_ALIVE
+        return first + await super()._cat_ranges(paths[probes:], starts[probes:], ends[probes:], **kwargs)
 
 
 async def _refuse(
