@@ -4,7 +4,7 @@ import json
 import re
 import secrets
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,10 @@ class Attempt:
     def tiles(self) -> str | None:
         """The group's path within the catalogue. A scene without ships has none."""
         return tiles_key(self.name) if self.ship_ids else None
+
+    def for_tiles(self) -> "Attempt":
+        """A copy that can only write tiles. All ids in all tasks would take quadratic memory."""
+        return replace(self, ship_ids=self.ship_ids[:1])
 
     def write_tile(self, index: int, wake: Wake | None) -> None:
         """Store the tile of ship number ``index``, from any worker. Writing it twice is harmless."""

@@ -157,7 +157,7 @@ class SceneRun:
 
     def _tile_task(self, batch: Sequence[Target], inputs: list[Task]) -> Task:
         assert self._attempt is not None
-        task = Task("wakes", partial(stages.measure, self._survey, self._attempt, batch), inputs)
+        task = Task("wakes", partial(stages.measure, self._survey, self._attempt.for_tiles(), batch), inputs)
         if len(batch) > 1:
             task.split = lambda: [self._tile_task([target], inputs) for target in batch]
         else:
