@@ -8,13 +8,13 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from benchmarks.harness import Row, best_seconds, print_table, speed_up
-from wakeflow.detection.cfar import BOXES_PX, estimate_clutter, find_hits
-from wakeflow.detection.ship_settings import ShipSettings
-from wakeflow.scenes.land import LandMask
+from wakeflow.config.ships import ShipSettings
+from wakeflow.geometry.grid import Window
+from wakeflow.scenes.land.mask import LandMask
 from wakeflow.scenes.open import open_product
-from wakeflow.scenes.window import Window
+from wakeflow.ships.blocks import search_block
+from wakeflow.ships.cfar import BOXES_PX, estimate_clutter, find_hits
 from wakeflow.simulation import simulate_scene
-from wakeflow.survey.blocks import search_block
 
 _CELL_PX = 32
 _SCENE_PX = 25_000 * 16_700

@@ -8,11 +8,11 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import Row, best_seconds, print_table, speed_up
 from wakeflow import detect_wake
-from wakeflow.detection.paper.grid import Grid
 from wakeflow.inversion.lines import LineModel, line_model
 from wakeflow.inversion.priors.base import soft_threshold
 from wakeflow.inversion.solve import solve
 from wakeflow.simulation.sets import set_tile
+from wakeflow.wakes.paper.grid import Grid
 
 _GAMMA = 0.9
 _TOLERANCE = 1e-3

@@ -11,10 +11,10 @@ import rasterio
 import rasterio.shutil
 
 from benchmarks.harness import Row, best_seconds, print_table
+from wakeflow.geometry.grid import Window
 from wakeflow.scenes.open import open_product
 from wakeflow.scenes.product import Product
 from wakeflow.scenes.readers.sentinel1.radiometry import read_gain, read_noise
-from wakeflow.scenes.window import Window
 from wakeflow.simulation import simulate_scene
 
 _WIDTH_PX = 25_000

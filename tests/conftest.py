@@ -10,6 +10,17 @@ os.environ.update(AWS_EC2_METADATA_DISABLED="true", NO_GCE_CHECK="true", MPLBACK
 settings.register_profile("wakeflow", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("wakeflow")
 
+pytest_plugins = ["tests.support.fixtures", "tests.support.s3", "tests.support.stac"]
+
+_STARTS_SOMETHING = {"client", "s3_server", "server", "web", "browser"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "integration" in item.path.parts or _STARTS_SOMETHING & set(item.fixturenames):
+            item.add_marker(pytest.mark.integration)
+
 
 @pytest.fixture(scope="session")
 def samples():

@@ -22,7 +22,7 @@ import locket
 import pytest
 import yaml
 
-from wakeflow.config import Config, load_config
+from wakeflow.config.load import Config, load_config
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -16,13 +16,13 @@ if TYPE_CHECKING:
     from wakeflow.pipeline.lazy import tile_tasks
     from wakeflow.pipeline.run import run
     from wakeflow.scenes.dataset import open_scene
-    from wakeflow.survey.detect_ships import detect_ships
-    from wakeflow.survey.detect_wake import detect_wake
+    from wakeflow.ships.detect import detect_ships
+    from wakeflow.wakes.detect import detect_wake
 
 _HOMES = {
     "RadonOperator": "inversion.radon",
-    "detect_ships": "survey.detect_ships",
-    "detect_wake": "survey.detect_wake",
+    "detect_ships": "ships.detect",
+    "detect_wake": "wakes.detect",
     "open_catalogue": "catalogue.read",
     "open_scene": "scenes.dataset",
     "run": "pipeline.run",

@@ -5,8 +5,8 @@ import pytest
 from wakeflow import InputError
 from wakeflow.ais.nearby import Sighting, collect_nearby
 from wakeflow.ais.reports import read_reports
-from wakeflow.scenes.earth import to_xyz
-from wakeflow.tables.read import Unreadable
+from wakeflow.geometry.earth import to_xyz
+from wakeflow.io.tables.read import Unreadable
 
 LAYOUTS = {
     "old NOAA": "MMSI,BaseDateTime,LAT,LON,SOG,COG,Heading,VesselName\n"

@@ -1,7 +1,6 @@
 import pytest
 
-from tests.support.s3 import bucket, s3_server  # noqa: F401
-from wakeflow.catalogue import steps
+from wakeflow.catalogue.journal import steps
 from wakeflow.catalogue.write import CatalogueWriter
 
 

@@ -16,10 +16,10 @@ from tests.support.catalogues import (
     outside_counts,
 )
 from wakeflow import InputError, WakeflowError, open_catalogue
-from wakeflow.catalogue import journal
-from wakeflow.catalogue.steps import COMMIT_STEPS
-from wakeflow.catalogue.store import Store
+from wakeflow.catalogue.journal import log
+from wakeflow.catalogue.journal.steps import COMMIT_STEPS
 from wakeflow.catalogue.write import CatalogueWriter
+from wakeflow.io.store import Store
 
 
 def counts(url, options=None):
@@ -140,7 +140,7 @@ def test_a_create_that_loses_to_its_own_retry_is_applied_once(writer, monkeypatc
 
 @pytest.mark.parametrize("place", ["disk", "s3"])
 def test_racing_writers_neither_lose_nor_double_a_scene(tmp_path, monkeypatch, request, place):
-    monkeypatch.setattr(journal, "MAX_SCENES_PER_PART", 2)
+    monkeypatch.setattr(log, "MAX_SCENES_PER_PART", 2)
     bucket = request.getfixturevalue("bucket") if place == "s3" else None
     url, options = (f"{bucket.url}/out", bucket.options) if bucket else (tmp_path, None)
     names = "abc" if bucket else "abcdefg"
@@ -183,7 +183,7 @@ def test_a_failure_under_a_file_name_goes_when_that_file_succeeds(writer):
 
 
 def test_a_scene_stays_in_its_part_when_replaced(tmp_path, monkeypatch):
-    monkeypatch.setattr(journal, "MAX_SHIPS_PER_PART", 3)
+    monkeypatch.setattr(log, "MAX_SHIPS_PER_PART", 3)
     writer = CatalogueWriter(tmp_path)
     for name, count in [("a", 3), ("b", 1), ("a", 0), ("c", 1), ("a", 2)]:
         commit_scene(writer, name, count, replace=True)

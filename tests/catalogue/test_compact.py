@@ -19,10 +19,10 @@ from tests.support.catalogues import (
 from wakeflow import WakeflowError, open_catalogue
 from wakeflow.catalogue import compact as compaction
 from wakeflow.catalogue.compact import compact
-from wakeflow.catalogue.steps import COMPACTION_STEPS
-from wakeflow.catalogue.store import Store
+from wakeflow.catalogue.journal.steps import COMPACTION_STEPS
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.cli.main import main
+from wakeflow.io.store import Store
 
 HOUR_S = 3600
 

@@ -10,7 +10,7 @@ import rasterio
 
 from tests.support.catalogues import commit_scene, made_up_wake
 from wakeflow import open_catalogue
-from wakeflow.catalogue.export import destination
+from wakeflow.catalogue.export.tables import destination
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.cli.main import main
 

@@ -13,12 +13,12 @@ import xarray as xr
 
 from tests.support.catalogues import assert_tiles_intact, commit_scene, made_up_scene, made_up_wake
 from wakeflow import InputError, WakeflowError, open_catalogue
-from wakeflow.catalogue import journal, revision
 from wakeflow.catalogue.compact import compact
-from wakeflow.catalogue.store import Store
+from wakeflow.catalogue.journal import log, revision
 from wakeflow.catalogue.summary import narrowest_bounds
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.cli.main import main
+from wakeflow.io.store import Store
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +26,7 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("catalogue")
     writer = CatalogueWriter(folder)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(journal, "MAX_SCENES_PER_PART", 2)
+        patch.setattr(log, "MAX_SCENES_PER_PART", 2)
         commit_scene(writer, "empty", 0, lon=10.0)
         writer.record_failure({"scene_id": "broken", "error": "the file is\x1b[2J truncated"})
         commit_scene(writer, "march", time="2024-03-31T23:00")

@@ -7,7 +7,7 @@ from distributed import Client
 from PIL import Image
 
 from wakeflow.cli.main import main
-from wakeflow.detection.wake_settings import WakeSettings
+from wakeflow.config.wakes import WakeSettings
 from wakeflow.evaluation import experiments
 from wakeflow.evaluation.cases import simulated_cases
 from wakeflow.evaluation.report import Report

@@ -2,13 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from wakeflow.detection.records import Arm, Wake
 from wakeflow.evaluation.alterations import ALTERATIONS, alter
 from wakeflow.evaluation.labels import Label
 from wakeflow.evaluation.motion import match_truth
 from wakeflow.evaluation.roc import arm_rates, wake_rates
 from wakeflow.evaluation.scoring import arm_counts, box_counts, is_hit
 from wakeflow.evaluation.trials import Trial
+from wakeflow.wakes.records import Arm, Wake
 
 KINDS = ("turbulent", "narrow_v", "kelvin")
 APEX = (100.0, 100.0)

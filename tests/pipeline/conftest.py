@@ -8,7 +8,6 @@ from distributed import Client
 import wakeflow
 from tests.support.clusters import QUIET
 from tests.support.runs import Place, plain_ships
-from tests.support.s3 import bucket, s3_server  # noqa: F401
 from wakeflow.simulation import simulate_scene
 
 

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 
 from tests.support.runs import Place
 from tests.support.stac import web  # noqa: F401
+from wakeflow.geometry.grid import Window
 from wakeflow.pipeline.bands import Bands, Layout, with_cut_outs
-from wakeflow.pipeline.task import Task
+from wakeflow.pipeline.cluster.dispatch import Task
 from wakeflow.scenes.open import open_product
-from wakeflow.scenes.window import Window
 from wakeflow.simulation import simulate_scene
 
 SHAPE = (700, 900)

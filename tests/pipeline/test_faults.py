@@ -12,7 +12,7 @@ import pytest
 import wakeflow
 from tests.support.clusters import RealCluster, fill_disk_when, wait_until
 from tests.support.runs import Place, assert_no_half_scene, assert_same, exit_code, start_command
-from wakeflow.catalogue.steps import COMMIT_STEPS
+from wakeflow.catalogue.journal.steps import COMMIT_STEPS
 from wakeflow.errors import WakeflowError
 
 QUICK_RETRIES = {"execution": {"retry_wait_s": 0.01}}

@@ -2,12 +2,12 @@ import dask
 import pytest
 
 import wakeflow
-from wakeflow.survey import tiles
+from wakeflow.wakes import in_scene
 
 
 def test_tasks_are_lazy_and_give_the_catalogues_results(client, scenes, clean, monkeypatch):
-    calls, measure_ship = [], tiles.measure_ship
-    monkeypatch.setattr(tiles, "measure_ship", lambda *given: calls.append(1) or measure_ship(*given))
+    calls, measure_ship = [], in_scene.measure_ship
+    monkeypatch.setattr(in_scene, "measure_ship", lambda *given: calls.append(1) or measure_ship(*given))
     tasks = wakeflow.tile_tasks(scenes[0])
     ships = clean.open().ships.iloc[:5]
     assert [task.key.rpartition("-")[0] for task in tasks] == ships["ship_id"].tolist()

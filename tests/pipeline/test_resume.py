@@ -9,10 +9,10 @@ import pytest
 import shapely
 
 from wakeflow.catalogue.write import CatalogueWriter
-from wakeflow.config import load_config
+from wakeflow.config.load import load_config
 from wakeflow.errors import InputError, WakeflowError
 from wakeflow.pipeline import archive
-from wakeflow.pipeline.science import Science
+from wakeflow.pipeline.resume import Science
 from wakeflow.simulation import Ship, simulate_scene
 
 L1 = {"wakes": {"prior": "l1"}}

@@ -15,12 +15,12 @@ import wakeflow
 from tests.support.clusters import wait_until
 from tests.support.runs import Place, assert_same, plain_ships
 from wakeflow.catalogue.write import CatalogueWriter
+from wakeflow.geometry.grid import Window
 from wakeflow.pipeline import stages
 from wakeflow.scenes.open import open_product
-from wakeflow.scenes.sources import Source
-from wakeflow.scenes.window import Window
+from wakeflow.scenes.sources.expand import Source
 from wakeflow.simulation import simulate_scene
-from wakeflow.survey import tiles
+from wakeflow.wakes import in_scene
 
 
 def metres_apart(ships, truth):
@@ -135,16 +135,16 @@ def test_a_scene_in_memory(run, scenes, clean, out):
 
 def test_the_current_client_is_used_and_left_open_and_empty(client, scenes, out):
     with client.as_current(), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("wakeflow.pipeline.cluster.local_cluster", None)
+        patch.setattr("wakeflow.pipeline.cluster.connect.local_cluster", None)
         assert wakeflow.run(scenes[1], out.url, progress=False).ships == 1
     assert client.status == "running"
     wait_until(lambda: not client.cluster.scheduler.tasks, 20)
 
 
 def test_a_tile_that_raises_is_recorded_and_the_rest_goes_on(run, scenes, clean, out, monkeypatch, caplog):
-    bad, measure_ship = clean.open().ships["ship_id"][0], tiles.measure_ship
+    bad, measure_ship = clean.open().ships["ship_id"][0], in_scene.measure_ship
     monkeypatch.setattr(
-        tiles, "measure_ship", lambda *given: 1 / 0 if given[1]["ship_id"] == bad else measure_ship(*given)
+        in_scene, "measure_ship", lambda *given: 1 / 0 if given[1]["ship_id"] == bad else measure_ship(*given)
     )
     summary = run(scenes[0], out.url)
     assert (summary.ships, summary.wakes, summary.failed_tiles) == (5, 4, 1)

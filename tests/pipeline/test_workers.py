@@ -3,9 +3,9 @@ from distributed import Client
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import wakeflow
-from wakeflow.pipeline.mapping import map_tasks
-from wakeflow.pipeline.roster import Roster
-from wakeflow.pipeline.workers import UnfitWorkerError, on_one_thread, run_task
+from wakeflow.pipeline.cluster.connect import map_tasks
+from wakeflow.pipeline.cluster.pool import Roster
+from wakeflow.pipeline.cluster.workers import UnfitWorkerError, on_one_thread, run_task
 
 
 def test_tasks_get_one_thread_and_a_users_worker_keeps_its_own(client):

@@ -11,14 +11,14 @@ from matplotlib.quiver import Quiver
 import wakeflow
 from tests.support.catalogues import commit_scene
 from wakeflow.catalogue.write import CatalogueWriter
-from wakeflow.detection.wake_settings import WakeSettings
-from wakeflow.detection.wakes import storage_shapes
+from wakeflow.config.wakes import WakeSettings
+from wakeflow.report.drawing import ARM_COLOURS, to_grey
 from wakeflow.report.plots import plot_wake
 from wakeflow.report.reprs import wake_html
-from wakeflow.report.style import ARM_COLOURS, to_grey
 from wakeflow.scenes.open import open_product
 from wakeflow.simulation import simulate_scene
-from wakeflow.survey.tiles import measure_ship
+from wakeflow.wakes.in_scene import measure_ship
+from wakeflow.wakes.tile import storage_shapes
 
 
 @pytest.fixture(scope="module")

@@ -9,10 +9,11 @@ from PIL import Image
 
 from tests.support.seas import mapped_product, write_geotiff
 from wakeflow import InputError
-from wakeflow.scenes.land import LandSettings, load_land
-from wakeflow.scenes.land_coastline import coastline
+from wakeflow.config.land import LandSettings
+from wakeflow.geometry.grid import Window
+from wakeflow.scenes.land.coastline import coastline
+from wakeflow.scenes.land.mask import load_land
 from wakeflow.scenes.open import open_product
-from wakeflow.scenes.window import Window
 
 FLAT = np.ones((200, 200), np.float32)
 WHOLE = Window(0, 200, 0, 200)

@@ -9,8 +9,8 @@ from scipy import ndimage
 
 from wakeflow.cli.main import main
 from wakeflow.errors import InputError
+from wakeflow.geometry.grid import Window
 from wakeflow.scenes.open import open_product
-from wakeflow.scenes.window import Window
 from wakeflow.simulation import Sea, Ship, safe, simulate_scene
 from wakeflow.simulation.acquisition import on_real_orbit
 from wakeflow.simulation.imaging import bragg_sigma0

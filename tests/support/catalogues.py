@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from wakeflow.detection.records import OWN_SHIP, Estimate, Tile, Wake
+from wakeflow.wakes.records import OWN_SHIP, Estimate, Tile, Wake
 
 TILE_PX, ESTIMATE_SHAPE = 32, (9, 12)
 

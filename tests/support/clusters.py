@@ -109,9 +109,9 @@ def fill_disk_when(is_full):
 
 
 def dask_setup(worker):
-    from wakeflow.survey import tiles
+    from wakeflow.wakes import in_scene
 
-    faults, measure_ship = Path(os.environ[_FAULTS]), tiles.measure_ship
+    faults, measure_ship = Path(os.environ[_FAULTS]), in_scene.measure_ship
 
     def with_faults(product, ship, *rest):
         result, fault, action = measure_ship(product, ship, *rest), faults / ship["ship_id"], ""
@@ -126,5 +126,5 @@ def dask_setup(worker):
             wait_until(lambda: not fault.exists())
         return result
 
-    tiles.measure_ship = with_faults
+    in_scene.measure_ship = with_faults
     os.fsync = fill_disk_when((faults / "disk full").exists)

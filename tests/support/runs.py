@@ -12,7 +12,7 @@ import xarray as xr
 from geopandas.testing import assert_geodataframe_equal
 
 import wakeflow
-from wakeflow.catalogue import steps
+from wakeflow.catalogue.journal import steps
 from wakeflow.cli.main import main
 from wakeflow.simulation import Ship, WakeLook
 

@@ -159,7 +159,7 @@ def _time(text):
 
 @pytest.fixture
 def web(monkeypatch):
-    monkeypatch.setattr("wakeflow.scenes.http._FIRST_WAIT_S", 0.002)
+    monkeypatch.setattr("wakeflow.io.http._FIRST_WAIT_S", 0.002)
     server = Web()
     yield server
     server.close()

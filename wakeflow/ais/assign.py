@@ -6,9 +6,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 
-from wakeflow.ais.ais_settings import AisSettings
 from wakeflow.ais.tracks import Tracks
-from wakeflow.scenes.earth import local_axes, to_xyz
+from wakeflow.config.ais import AisSettings
+from wakeflow.geometry.earth import local_axes, to_xyz
 
 _GATE_SIGMAS = 4.0
 # A 20 m/s ship at far range is imaged 1.8 km from where it is, and moves on during the scene.

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from wakeflow.ais.ais_settings import AisSettings
 from wakeflow.ais.assign import assign_vessels
 from wakeflow.ais.nearby import Sighting, collect_nearby
 from wakeflow.ais.reports import list_files, read_reports
@@ -26,8 +25,9 @@ from wakeflow.ais.tracks import tracks_at
 from wakeflow.catalogue.read import Catalogue
 from wakeflow.catalogue.selection import Selection
 from wakeflow.catalogue.write import CatalogueWriter
-from wakeflow.scenes.earth import to_xyz
-from wakeflow.tables.read import Path, Unreadable
+from wakeflow.config.ais import AisSettings
+from wakeflow.geometry.earth import to_xyz
+from wakeflow.io.tables.read import Path, Unreadable
 
 _AIS_COLUMNS = ["mmsi", "ais_status", "ais_distance_m", "ais_course_deg", "ais_speed_ms", "ais_name"]
 _EPOCH = pd.Timestamp(0, tz="UTC")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from wakeflow.scenes.earth import to_xyz
+from wakeflow.geometry.earth import to_xyz
 
 # Enough on each side to tell a stray position from its neighbours.
 _KEPT_EACH_SIDE = 3

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from wakeflow.errors import InputError, redact
-from wakeflow.scenes.storage import resolve
-from wakeflow.tables.columns import LAT, LON, Column
-from wakeflow.tables.containers import TABLE_SUFFIXES
-from wakeflow.tables.read import Unreadable, read_batches
-from wakeflow.tables.times import DateOrder
+from wakeflow.io.storage import resolve
+from wakeflow.io.tables.columns import LAT, LON, Column
+from wakeflow.io.tables.containers import TABLE_SUFFIXES
+from wakeflow.io.tables.read import Unreadable, read_batches
+from wakeflow.io.tables.times import DateOrder
 
 _KNOT_MS = 1852 / 3600
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from wakeflow.tables.read import Unreadable
+from wakeflow.io.tables.read import Unreadable
 
 MATCHED, UNMATCHED, NO_COVERAGE, NOT_LOCATED = "matched", "unmatched", "no_coverage", "not_located"
 COMPARED_COLUMNS = [

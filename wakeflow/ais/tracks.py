@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from wakeflow.scenes.earth import local_axes, to_xyz
+from wakeflow.geometry.earth import local_axes, to_xyz
 
 _FASTEST_MS = 50.0
 _JITTER_M = 200.0

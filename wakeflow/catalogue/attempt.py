@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from wakeflow.catalogue import tile_format
-from wakeflow.catalogue.store import Store
-from wakeflow.detection.records import Wake
 from wakeflow.errors import WakeflowError
+from wakeflow.io.store import Store
+from wakeflow.wakes.records import Wake
 
 TILES_FOLDER = "tiles"
 ATTEMPTS_FOLDER = "_attempts"

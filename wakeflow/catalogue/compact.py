@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from wakeflow.catalogue import journal, steps, tile_format
+from wakeflow.catalogue import tile_format
 from wakeflow.catalogue.attempt import (
     ATTEMPT_NAME,
     ATTEMPTS_FOLDER,
@@ -19,10 +19,11 @@ from wakeflow.catalogue.attempt import (
     permit_key,
     tiles_key,
 )
+from wakeflow.catalogue.journal import log, steps
 from wakeflow.catalogue.schema import SCHEMAS
-from wakeflow.catalogue.store import TEMPORARY_SUFFIX, Store, StoredFile
 from wakeflow.catalogue.tile_format import METADATA, PIXELS
 from wakeflow.catalogue.write import CatalogueWriter
+from wakeflow.io.store import TEMPORARY_SUFFIX, Store, StoredFile
 
 # A pack is built in memory, at up to a few megabytes a ship.
 _SHIPS_PER_PACK = 64
@@ -72,7 +73,7 @@ class _Compactor:
         for key in self._journal.superseded_keys():
             self._store.remove(key)
             self._done.files_removed += 1
-        for folder in (journal.FOLDER, *SCHEMAS):
+        for folder in (log.FOLDER, *SCHEMAS):
             self._remove_temporaries(self._store.files(folder))
         return self._done
 

@@ -10,7 +10,7 @@ import shapely
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from wakeflow.catalogue.revision import Entry
+from wakeflow.catalogue.journal.revision import Entry
 from wakeflow.catalogue.schema import DONE
 from wakeflow.catalogue.write import CatalogueWriter
 

@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Any
 import geopandas as gpd
 import pyarrow.compute as pc
 
-from wakeflow.catalogue.journal import Journal
-from wakeflow.catalogue.marker import require_catalogue
-from wakeflow.catalogue.revision import Tables
+from wakeflow.catalogue.journal.log import Journal
+from wakeflow.catalogue.journal.marker import require_catalogue
+from wakeflow.catalogue.journal.revision import Tables
 from wakeflow.catalogue.schema import SCHEMAS, to_geodataframe
 from wakeflow.catalogue.selection import Selection, Time
-from wakeflow.catalogue.store import Store
 from wakeflow.catalogue.summary import summarise
 from wakeflow.errors import InputError
+from wakeflow.io.store import Store
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
     from wakeflow.catalogue.tiles import SceneTiles, TileReader
-    from wakeflow.detection.records import Wake
+    from wakeflow.wakes.records import Wake
 
 
 def open_catalogue(
@@ -107,7 +107,7 @@ class Catalogue:
         GeoPackage and KML hold all three tables, and the others the ships, unless ``table`` names one.
         ``NAME.tif`` writes each ship's tile into the folder ``NAME``.
         """
-        from wakeflow.catalogue.export import export
+        from wakeflow.catalogue.export.tables import export
 
         return export(self, path, table)
 

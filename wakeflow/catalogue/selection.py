@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import shapely
 
-from wakeflow.catalogue.revision import Entry
+from wakeflow.catalogue.journal.revision import Entry
 from wakeflow.catalogue.schema import BOUNDS
 from wakeflow.errors import InputError
 

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from wakeflow.catalogue.tiles import SceneTiles
-from wakeflow.detection.records import Surroundings, Wake
-from wakeflow.detection.wake_settings import WakeSettings
-from wakeflow.detection.wakes import find_wake_on_tile
+from wakeflow.config.template import from_keywords
+from wakeflow.config.wakes import WakeSettings
 from wakeflow.errors import InputError
-from wakeflow.options.keywords import from_keywords
+from wakeflow.wakes.records import Surroundings, Wake
+from wakeflow.wakes.tile import find_wake_on_tile
 
 
 def solve_stored_tile(

@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 from numcodecs import VLenUTF8, blosc
 
-from wakeflow.detection.records import NO_DATA
+from wakeflow.wakes.records import NO_DATA
 
 Details = Mapping[str, Any]
 """What is known of one tile besides its pixels. Empty for a ship whose tile failed."""

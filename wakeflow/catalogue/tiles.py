@@ -12,10 +12,10 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from wakeflow.catalogue import tile_format
-from wakeflow.catalogue.store import Store
 from wakeflow.catalogue.tile_format import AXES, METADATA, PIXELS, Details
-from wakeflow.detection.records import Tile
 from wakeflow.errors import WakeflowError
+from wakeflow.io.store import Store
+from wakeflow.wakes.records import Tile
 
 _SCENES_KEPT_OPEN = 8
 

@@ -14,15 +14,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from wakeflow._version import __version__
-from wakeflow.catalogue import steps
 from wakeflow.catalogue.attempt import Attempt, notes_key, permit_key
-from wakeflow.catalogue.journal import Journal
-from wakeflow.catalogue.marker import create_catalogue, require_catalogue
-from wakeflow.catalogue.revision import Tables, of_scenes
+from wakeflow.catalogue.journal import steps
+from wakeflow.catalogue.journal.log import Journal
+from wakeflow.catalogue.journal.marker import create_catalogue, require_catalogue
+from wakeflow.catalogue.journal.revision import Tables, of_scenes
 from wakeflow.catalogue.schema import DONE, FAILED, Rows, as_frame, to_arrow, to_geodataframe
-from wakeflow.catalogue.store import Store
 from wakeflow.catalogue.tile_format import METADATA
 from wakeflow.errors import InputError, redact
+from wakeflow.io.store import Store
 
 ShipsChange = Callable[[pd.DataFrame], pd.DataFrame]
 

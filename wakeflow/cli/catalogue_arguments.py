@@ -57,7 +57,7 @@ def open_filtered(args: argparse.Namespace) -> "Catalogue":
 
 
 def _key_and_value(text: str) -> tuple[str, Any]:
-    from wakeflow.options.yaml_file import parse_value
+    from wakeflow.config.yaml_file import parse_value
 
     key, equals, value = text.partition("=")
     if not (key and equals):

@@ -14,8 +14,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from wakeflow.config import Config, load_config
-    from wakeflow.options.template import changed_settings, template
+    from wakeflow.config.load import Config, load_config
+    from wakeflow.config.template import changed_settings, template
 
     if args.file is None:
         print(f"{_HEADER}\n{template(Config)}", end="")

@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from wakeflow.pipeline import fork_server
+from wakeflow.pipeline.cluster import fork_server
 
 if TYPE_CHECKING:
     import pandas as pd

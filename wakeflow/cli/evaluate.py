@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from wakeflow.errors import InputError
-from wakeflow.pipeline import fork_server
+from wakeflow.pipeline.cluster import fork_server
 
 if TYPE_CHECKING:
-    from wakeflow.config import Config
+    from wakeflow.config.load import Config
     from wakeflow.evaluation.report import Report
 
 _SETS = ("five-arm", "no-wake", "kelvin-only")
@@ -59,8 +59,8 @@ def main(args: argparse.Namespace) -> int:
     _check(args)
     if not args.scheduler:
         fork_server.start()
-    from wakeflow.config import load_config
-    from wakeflow.pipeline.cluster import connect
+    from wakeflow.config.load import load_config
+    from wakeflow.pipeline.cluster.connect import connect
 
     cluster = {"workers": args.workers, "address": args.scheduler, "kind": args.scheduler and "address"}
     config = load_config(args.config, {"cluster": cluster})

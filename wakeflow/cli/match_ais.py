@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     from wakeflow.ais.match import match_ais
     from wakeflow.catalogue.write import CatalogueWriter
-    from wakeflow.config import load_config
+    from wakeflow.config.load import load_config
 
     config, given = load_config(args.config), storage_options(args)
     settings = config.ais.model_copy(update={"date_order": args.date_order or config.ais.date_order})

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from wakeflow.errors import WakeflowError, redact
 
 if TYPE_CHECKING:
-    from wakeflow.config import Config
+    from wakeflow.config.load import Config
 
 _log = logging.getLogger("wakeflow")
 
@@ -29,11 +29,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from wakeflow.config import load_config
+    from wakeflow.config.load import load_config
 
     config = load_config(args.config)
     if args.check:
-        from wakeflow.pipeline.monitor_status import check_health
+        from wakeflow.monitor.status import check_health
 
         is_healthy, reason = check_health(config)
         print(reason)
@@ -47,7 +47,7 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _monitor(config: "Config", once: bool) -> int:
-    from wakeflow.pipeline.monitor import run_round
+    from wakeflow.monitor.round import run_round
 
     if once:
         status = run_round(config)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 from wakeflow.cli.catalogue_arguments import add_storage_option, allow_negative_boxes, storage_options
 from wakeflow.errors import InputError, redact
-from wakeflow.pipeline import fork_server
+from wakeflow.pipeline.cluster import fork_server
 
 if TYPE_CHECKING:
-    from wakeflow.config import Config
+    from wakeflow.config.load import Config
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +51,7 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _configuration(args: argparse.Namespace) -> "Config":
-    from wakeflow.config import load_config
+    from wakeflow.config.load import load_config
 
     cluster = {"workers": args.workers, "address": args.scheduler, "kind": args.scheduler and "address"}
     stac = {"start": args.start, "end": args.end, "collections": args.collection, "max_items": args.max_items}
@@ -71,7 +71,7 @@ def _configuration(args: argparse.Namespace) -> "Config":
 
 
 def _list_scenes(config: "Config") -> int:
-    from wakeflow.scenes.sources import describe_sources, expand_sources
+    from wakeflow.scenes.sources.expand import describe_sources, expand_sources
 
     sources = list(expand_sources(config.sources, config.storage_options, config.stac, config.aoi))
     print(describe_sources(sources))
@@ -80,8 +80,8 @@ def _list_scenes(config: "Config") -> int:
 
 
 def _run(config: "Config", args: argparse.Namespace) -> int:
+    from wakeflow.pipeline.cluster.workers import RunStoppedError
     from wakeflow.pipeline.run import run
-    from wakeflow.pipeline.workers import RunStoppedError
 
     log, handler = logging.getLogger("wakeflow"), _ToStandardError()
     log.addHandler(handler)

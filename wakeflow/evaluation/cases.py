@@ -9,11 +9,11 @@ from typing import Any, Protocol
 import numpy as np
 from PIL import Image
 
+from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError, redact
 from wakeflow.evaluation.alterations import alter
 from wakeflow.evaluation.labels import Label, label_of, read_labels
 from wakeflow.scenes.dataset import open_scene
-from wakeflow.scenes.scene_settings import SceneSettings
 from wakeflow.simulation.sets import TILE_SETS, set_tile
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from wakeflow.detection.wake_settings import WakeSettings
+from wakeflow.config.wakes import WakeSettings
 from wakeflow.evaluation.cases import Case, simulated_cases
 from wakeflow.evaluation.report import Report
 from wakeflow.evaluation.roc import plot_roc

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from wakeflow.errors import InputError, redact
-from wakeflow.scenes.storage import resolve
-from wakeflow.tables.columns import Column
-from wakeflow.tables.read import read_table
+from wakeflow.io.storage import resolve
+from wakeflow.io.tables.columns import Column
+from wakeflow.io.tables.read import read_table
 
 if TYPE_CHECKING:
     from wakeflow.simulation import SimulatedTile

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from wakeflow.catalogue.read import open_catalogue
-from wakeflow.detection.wake_settings import WakeSettings
+from wakeflow.config.wakes import WakeSettings
 from wakeflow.errors import InputError, WakeflowError
-from wakeflow.pipeline.mapping import map_tasks
+from wakeflow.pipeline.cluster.connect import map_tasks
 from wakeflow.pipeline.run import run
 from wakeflow.simulation.sets import orbit_scene
 

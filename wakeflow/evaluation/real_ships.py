@@ -7,16 +7,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from wakeflow.config.scenes import SceneSettings
 from wakeflow.evaluation.alterations import alter
 from wakeflow.evaluation.cases import read_picture
 from wakeflow.evaluation.scoring import box_counts
-from wakeflow.pipeline.mapping import map_tasks
+from wakeflow.geometry.grid import Window
+from wakeflow.io.tables.columns import Column
+from wakeflow.io.tables.read import read_table
+from wakeflow.pipeline.cluster.connect import map_tasks
 from wakeflow.scenes.open import open_product
-from wakeflow.scenes.scene_settings import SceneSettings
-from wakeflow.scenes.window import Window
-from wakeflow.survey.detect_ships import detect_ships
-from wakeflow.tables.columns import Column
-from wakeflow.tables.read import read_table
+from wakeflow.ships.detect import detect_ships
 
 CHIP_POLARISATIONS = ("VH", "VV")
 _CHIP_SPACING_M = 10.0

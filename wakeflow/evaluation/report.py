@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from wakeflow.catalogue.spreadsheet import without_formulas
+from wakeflow.catalogue.export.tables import without_formulas
 
 
 @dataclass

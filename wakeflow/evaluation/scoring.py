@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wakeflow.detection.records import Arm, Wake
 from wakeflow.evaluation.labels import ARM_COLUMNS, Label
+from wakeflow.wakes.records import Arm, Wake
 
 DIRECTION_TOLERANCE_DEG = 10.0
 # A narrow-V arm lies about 3° from the turbulent wake, so 2° tells them apart. A Kelvin arm is a broad band.

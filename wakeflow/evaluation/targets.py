@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from wakeflow.detection.wake_settings import WakeSettings
+from wakeflow.config.wakes import WakeSettings
 from wakeflow.errors import InputError
 from wakeflow.evaluation.alterations import ALTERATIONS
 from wakeflow.evaluation.cases import PictureCase, labelled_sources, simulated_cases

@@ -8,14 +8,14 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from wakeflow.detection.records import Wake
-from wakeflow.detection.wake_settings import WakeSettings
+from wakeflow.config.wakes import WakeSettings
 from wakeflow.errors import InputError
 from wakeflow.evaluation.cases import Case
 from wakeflow.evaluation.labels import ARM_COLUMNS, Label
 from wakeflow.evaluation.scoring import arm_counts, direction_error_deg, is_hit
-from wakeflow.pipeline.mapping import map_tasks
-from wakeflow.survey.detect_wake import detect_wake
+from wakeflow.pipeline.cluster.connect import map_tasks
+from wakeflow.wakes.detect import detect_wake
+from wakeflow.wakes.records import Wake
 
 
 @dataclass(frozen=True)

@@ -8,18 +8,16 @@ from functools import partial
 from distributed import Client
 
 from wakeflow.errors import InputError
-from wakeflow.pipeline.cluster import connect
-from wakeflow.pipeline.dispatch import Dispatcher
-from wakeflow.pipeline.ledger import Ledger
-from wakeflow.pipeline.progress import Progress
+from wakeflow.pipeline.cluster.connect import connect
+from wakeflow.pipeline.cluster.dispatch import Dispatcher, Routine, Task
+from wakeflow.pipeline.cluster.pool import Roster
+from wakeflow.pipeline.cluster.workers import RunStoppedError, Timings
+from wakeflow.pipeline.resume import Ledger
 from wakeflow.pipeline.retries import retried
-from wakeflow.pipeline.roster import Roster
 from wakeflow.pipeline.scene import SceneRun, Setup
-from wakeflow.pipeline.summary import Summary, counted, describe_error
-from wakeflow.pipeline.task import Routine, Task
-from wakeflow.pipeline.workers import RunStoppedError, Timings
-from wakeflow.scenes.naming import content_id
-from wakeflow.scenes.sources import Source
+from wakeflow.pipeline.summary import Progress, Summary, counted, describe_error
+from wakeflow.scenes.identity import content_id
+from wakeflow.scenes.sources.expand import Source
 
 # A store that takes not even a note of failure is down or full, and further work would be thrown away.
 _MAX_UNRECORDED_IN_A_ROW = 3

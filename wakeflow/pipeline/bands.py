@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import shapely
 
-from wakeflow.pipeline.task import Task
+from wakeflow.geometry.grid import Window
+from wakeflow.io.rasters.raster import Raster
+from wakeflow.pipeline.cluster.dispatch import Task
 from wakeflow.scenes.product import Product
-from wakeflow.scenes.rasters.raster import Raster
-from wakeflow.scenes.window import Window
 
 Piece = tuple[Window, np.ndarray]
 

@@ -9,17 +9,17 @@ import dask
 import pandas as pd
 from dask.delayed import Delayed
 
-from wakeflow.config import Config, ConfigSource, load_config
+from wakeflow.config.load import Config, ConfigSource, load_config
 from wakeflow.errors import InputError
+from wakeflow.io.aoi import read_aoi
 from wakeflow.pipeline import stages
+from wakeflow.pipeline.cluster.workers import on_one_thread
 from wakeflow.pipeline.stages import Survey, Target
-from wakeflow.pipeline.workers import on_one_thread
-from wakeflow.scenes.aoi import read_aoi
-from wakeflow.scenes.land import load_land
+from wakeflow.scenes.land.mask import load_land
 from wakeflow.scenes.product import Product
-from wakeflow.scenes.sources import expand_sources
-from wakeflow.survey.known_ships import read_known_ships
-from wakeflow.survey.ship_table import HULL_COLUMNS
+from wakeflow.scenes.sources.expand import expand_sources
+from wakeflow.ships.known import read_known_ships
+from wakeflow.ships.table import HULL_COLUMNS
 
 
 def tile_tasks(

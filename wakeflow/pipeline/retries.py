@@ -4,8 +4,8 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
+from wakeflow.config.cluster import ExecutionSettings
 from wakeflow.errors import WakeflowError
-from wakeflow.options.execution import ExecutionSettings
 
 Result = TypeVar("Result")
 

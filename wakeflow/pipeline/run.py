@@ -16,19 +16,18 @@ from wakeflow.ais.match import match_ais
 from wakeflow.ais.reports import list_files
 from wakeflow.catalogue.fixed import flag_fixed_objects
 from wakeflow.catalogue.write import CatalogueWriter
-from wakeflow.config import Config, ConfigSource, load_config
+from wakeflow.config.load import Config, ConfigSource, load_config
 from wakeflow.errors import InputError
+from wakeflow.io.aoi import read_aoi
 from wakeflow.pipeline.archive import Archive
-from wakeflow.pipeline.ledger import Ledger, Reprocess
+from wakeflow.pipeline.cluster.dispatch import Task
+from wakeflow.pipeline.cluster.workers import RunStoppedError, given
+from wakeflow.pipeline.resume import Ledger, Reprocess, Science
 from wakeflow.pipeline.retries import retried
 from wakeflow.pipeline.scene import Setup
-from wakeflow.pipeline.science import Science
 from wakeflow.pipeline.summary import Summary, counted, describe_error
-from wakeflow.pipeline.task import Task
-from wakeflow.pipeline.workers import RunStoppedError, given
-from wakeflow.scenes.aoi import read_aoi
-from wakeflow.scenes.sources import expand_sources
-from wakeflow.survey.known_ships import read_known_ships
+from wakeflow.scenes.sources.expand import expand_sources
+from wakeflow.ships.known import read_known_ships
 
 _log = logging.getLogger("wakeflow")
 

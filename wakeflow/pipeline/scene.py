@@ -10,18 +10,18 @@ from typing import Any, TypeVar
 
 from wakeflow.catalogue.attempt import Attempt
 from wakeflow.catalogue.write import CatalogueWriter
-from wakeflow.config import Config
-from wakeflow.detection.wakes import storage_shapes
+from wakeflow.config.load import Config
+from wakeflow.geometry.grid import Window
 from wakeflow.pipeline import stages
 from wakeflow.pipeline.bands import Bands
-from wakeflow.pipeline.science import Science
+from wakeflow.pipeline.cluster.dispatch import Task
+from wakeflow.pipeline.cluster.workers import Timings
+from wakeflow.pipeline.resume import Science
 from wakeflow.pipeline.stages import Measured, SearchPlan, Survey, Target
 from wakeflow.pipeline.summary import counted
-from wakeflow.pipeline.task import Task
-from wakeflow.pipeline.workers import Timings
-from wakeflow.scenes.land import load_land
-from wakeflow.scenes.sources import Source
-from wakeflow.scenes.window import Window
+from wakeflow.scenes.land.mask import load_land
+from wakeflow.scenes.sources.expand import Source
+from wakeflow.wakes.tile import storage_shapes
 
 Result = TypeVar("Result")
 Steps = Generator[list[Task], list[Any], Result]

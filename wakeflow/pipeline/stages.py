@@ -9,18 +9,19 @@ import pandas as pd
 import shapely
 from scipy.spatial import KDTree
 
-from wakeflow.detection.ship_settings import ShipSettings
-from wakeflow.detection.wake_settings import WakeSettings
+from wakeflow.config.ships import ShipSettings
+from wakeflow.config.wakes import WakeSettings
+from wakeflow.geometry.grid import Window
 from wakeflow.pipeline.bands import Layout, Pixels, with_cut_outs
 from wakeflow.pipeline.summary import describe_error
-from wakeflow.scenes.land import LandMask
+from wakeflow.scenes.land.mask import LandMask
 from wakeflow.scenes.product import Product
-from wakeflow.scenes.window import Window
-from wakeflow.survey import blocks, tiles
+from wakeflow.ships import blocks
+from wakeflow.wakes import in_scene
 
 if TYPE_CHECKING:
     from wakeflow.catalogue.attempt import Attempt
-    from wakeflow.survey.known_ships import KnownShips
+    from wakeflow.ships.known import KnownShips
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ def list_targets(
     targets: dict[str, Target] = {}
     for ship in (ships if wanted is None else ships[wanted]).to_dict("records"):
         row, col = round(ship["row"]), round(ship["col"])
-        tile = tiles.tile_window(product, ship, survey.wakes)
+        tile = in_scene.tile_window(product, ship, survey.wakes)
         reads = [(product.co_pol, tile.clipped(product.shape))]
         if is_known:
             hull = blocks.hull_read_window(product, ship["row"], ship["col"], survey.ships)
@@ -130,11 +131,11 @@ def list_targets(
     return list(targets.values())
 
 
-def measure_target(survey: Survey, target: Target, product: Product, land: LandMask) -> tiles.ShipResult:
+def measure_target(survey: Survey, target: Target, product: Product, land: LandMask) -> in_scene.ShipResult:
     ship = target.ship
     if target.is_known:
         ship = ship | blocks.measure_hull(product, ship["row"], ship["col"], survey.ships)
-    return tiles.measure_ship(product, ship, target.neighbours, survey.wakes, land)
+    return in_scene.measure_ship(product, ship, target.neighbours, survey.wakes, land)
 
 
 def measure(
@@ -162,7 +163,7 @@ def measure(
 
 
 def give_up(target: Target, flag: str, cause: str, product: Product) -> list[Measured]:
-    return [_rows(target, tiles.unmeasured_ship(product, target.ship, flag).ship, [], cause)]
+    return [_rows(target, in_scene.unmeasured_ship(product, target.ship, flag).ship, [], cause)]
 
 
 def _rows(

@@ -8,7 +8,7 @@ import shapely
 
 from wakeflow.catalogue.read import Catalogue
 from wakeflow.catalogue.summary import Bounds, narrowest_bounds
-from wakeflow.scenes.land_coastline import coastline
+from wakeflow.scenes.land.coastline import coastline
 
 _FINEST_DEG = 1 / 120
 _CELLS_ACROSS = 1500

@@ -13,14 +13,14 @@ import pandas as pd
 import shapely
 
 from wakeflow._version import __version__
-from wakeflow.catalogue.export import destination
+from wakeflow.catalogue.export.tables import destination
 from wakeflow.catalogue.read import Catalogue
-from wakeflow.catalogue.store import Store
 from wakeflow.catalogue.summary import summary_lines
 from wakeflow.errors import InputError
+from wakeflow.io.store import Store
 from wakeflow.report.chart import Chart, unwrapped
+from wakeflow.report.drawing import ARM_COLOURS, ARM_NAMES
 from wakeflow.report.reprs import tile_jpeg
-from wakeflow.report.style import ARM_COLOURS, ARM_NAMES
 
 MAX_SHIPS = 50_000
 

@@ -10,8 +10,8 @@ import numpy as np
 import shapely
 from PIL import Image
 
-from wakeflow.detection.records import SEA, Tile, Wake
-from wakeflow.report.style import ARM_COLOURS, ARM_NAMES, SHIP_COLOUR, to_grey
+from wakeflow.report.drawing import ARM_COLOURS, ARM_NAMES, SHIP_COLOUR, to_grey
+from wakeflow.wakes.records import SEA, Tile, Wake
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -14,11 +14,18 @@ from matplotlib.patheffects import withStroke
 
 from wakeflow.catalogue.read import Catalogue
 from wakeflow.errors import InputError
-from wakeflow.report.drawing import Segment, arm_legend, draw_arms, new_figure, set_title, show_power
-from wakeflow.report.style import SHIP_COLOUR
+from wakeflow.geometry.grid import Window
+from wakeflow.report.drawing import (
+    SHIP_COLOUR,
+    Segment,
+    arm_legend,
+    draw_arms,
+    new_figure,
+    set_title,
+    show_power,
+)
 from wakeflow.scenes.dataset import product_of
 from wakeflow.scenes.product import Product
-from wakeflow.scenes.window import Window
 
 _OVERVIEW_PX = 1000
 _CLOSE_UP_PX = 500

@@ -8,11 +8,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
-from wakeflow.detection.records import SEA, Arm, Estimate, Wake
 from wakeflow.errors import InputError
 from wakeflow.inversion.solution import Solution
-from wakeflow.report.drawing import Segment, arm_legend, draw_arms, new_figure, set_title, show_power
-from wakeflow.report.style import SHIP_COLOUR
+from wakeflow.report.drawing import (
+    SHIP_COLOUR,
+    Segment,
+    arm_legend,
+    draw_arms,
+    new_figure,
+    set_title,
+    show_power,
+)
+from wakeflow.wakes.records import SEA, Arm, Estimate, Wake
 
 _PANEL_IN = 3.3
 _CELLS_ACROSS = 90

@@ -5,10 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
+from wakeflow.backscatter import Scale
 from wakeflow.compiled import kernel
-from wakeflow.detection.power import Scale
-from wakeflow.scenes.table import Table, bracket
-from wakeflow.scenes.window import Window
+from wakeflow.geometry.grid import Table, Window, bracket
 
 # Subtracting the mean noise takes dark sea below zero. A floor 20 dB under it keeps logarithms finite.
 _NOISE_FLOOR = np.float32(0.01)

@@ -11,15 +11,15 @@ import rioxarray  # noqa: F401  (adds the .rio accessor)
 import xarray as xr
 from dask.base import tokenize
 
-from wakeflow.options.keywords import from_keywords
+from wakeflow.config.scenes import SceneSettings
+from wakeflow.config.template import from_keywords
+from wakeflow.geometry.geolocation import MapGeolocation
 from wakeflow.scenes import saved_geometry
-from wakeflow.scenes.display import as_scene
-from wakeflow.scenes.geolocation import MapGeolocation
+from wakeflow.scenes.accessor import as_scene
 from wakeflow.scenes.lazy import LazyField
 from wakeflow.scenes.open import open_product
 from wakeflow.scenes.product import Product
 from wakeflow.scenes.readers.labelled import in_memory_product
-from wakeflow.scenes.scene_settings import SceneSettings
 
 _CHUNK_PX = 1 << 23
 _CHUNK_SIDE_PX = 2048

@@ -5,10 +5,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from wakeflow.scenes import earth
+from wakeflow.geometry import earth
+from wakeflow.geometry.grid import Table, Window
 from wakeflow.scenes.product import Product
-from wakeflow.scenes.table import Table
-from wakeflow.scenes.window import Window
 
 # Bounds the memory of a strided read.
 _PIECE_PX = 1 << 22

@@ -9,13 +9,13 @@ from typing import Any, Protocol, cast
 
 import fsspec
 
+from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
-from wakeflow.scenes.archive import Zipped
+from wakeflow.io.storage import Location, resolve
+from wakeflow.io.zip import Zipped
 from wakeflow.scenes.product import Product
 from wakeflow.scenes.readers import images
 from wakeflow.scenes.readers.unsupported import refusal
-from wakeflow.scenes.scene_settings import SceneSettings
-from wakeflow.scenes.storage import Location, resolve
 
 ENTRY_POINT_GROUP = "wakeflow.readers"
 # Sensor products come before the plain formats that they are built from.

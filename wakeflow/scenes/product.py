@@ -8,15 +8,13 @@ from datetime import datetime, timedelta
 import numpy as np
 import shapely
 
-from wakeflow.detection.power import Scale
+from wakeflow.backscatter import Scale
 from wakeflow.errors import InputError
-from wakeflow.physics.geometry import LocalGeometry
+from wakeflow.geometry.geolocation import Geolocation, ground_steps_m, outline
+from wakeflow.geometry.grid import Window
+from wakeflow.geometry.viewing import LocalGeometry, Viewing
+from wakeflow.io.rasters.raster import Raster
 from wakeflow.scenes.calibration import Calibration
-from wakeflow.scenes.footprint import outline
-from wakeflow.scenes.geolocation import Geolocation, ground_steps_m
-from wakeflow.scenes.rasters.raster import Raster
-from wakeflow.scenes.viewing import Viewing
-from wakeflow.scenes.window import Window
 
 _CROSS_POLS = ("VH", "HV")
 
@@ -60,6 +58,11 @@ class Product:
     """The axis that azimuth is taken to run along where ``local_geometry`` does not say."""
     notes: Mapping[str, str] = field(default_factory=dict)
     """What a user should know about how this product was read, by topic."""
+
+    @property
+    def wakeflow(self) -> "Product":
+        """Lets a product stand in for its dataset until every caller passes one."""
+        return self
 
     @property
     def polarisations(self) -> tuple[str, ...]:

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from wakeflow.scenes.geolocation import GridGeolocation, MapGeolocation
+from wakeflow.geometry.geolocation import GridGeolocation, MapGeolocation
+from wakeflow.geometry.grid import Table, Window
+from wakeflow.geometry.viewing import Viewing
 from wakeflow.scenes.product import Product
-from wakeflow.scenes.table import Table
-from wakeflow.scenes.viewing import Viewing
-from wakeflow.scenes.window import Window
 
 COORDINATE = "acquisition"
 ATTRIBUTE = "wakeflow_product"

@@ -37,10 +37,10 @@ class WakeflowBackend(BackendEntrypoint):
         denoise: bool = True,
         **settings: Any,
     ) -> xr.Dataset:
-        from wakeflow.options.keywords import from_keywords
+        from wakeflow.config.scenes import SceneSettings
+        from wakeflow.config.template import from_keywords
         from wakeflow.scenes.dataset import build_dataset, preferred_chunks
         from wakeflow.scenes.open import open_product
-        from wakeflow.scenes.scene_settings import SceneSettings
 
         product = open_product(filename_or_obj, storage_options, from_keywords(SceneSettings, settings))
         dataset = build_dataset(

@@ -18,9 +18,9 @@ from rasterio.transform import Affine
 from tests.support.rebuilt.files import write_sparse_tiff
 from tests.support.rebuilt.truth import GEOD, bearing_deg, distance_m, map_locator, turn_deg
 from wakeflow import InputError
+from wakeflow.config.scenes import SceneSettings
+from wakeflow.geometry.grid import Window
 from wakeflow.scenes.open import open_product
-from wakeflow.scenes.scene_settings import SceneSettings
-from wakeflow.scenes.window import Window
 from wakeflow.simulation import simulate_scene
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")

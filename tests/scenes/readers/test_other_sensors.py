@@ -13,10 +13,10 @@ from tests.support.rebuilt.cosmo import Csk
 from tests.support.rebuilt.terrasar import Eec, Mgd
 from tests.support.rebuilt.truth import LIGHT_SPEED_MS, bearing_deg, distance_m, turn_deg
 from wakeflow import InputError
+from wakeflow.geometry.grid import Window
+from wakeflow.io.storage import resolve
 from wakeflow.scenes.open import open_product
 from wakeflow.scenes.readers.alos2.summary import approximate_orbit, read_summary
-from wakeflow.scenes.storage import resolve
-from wakeflow.scenes.window import Window
 
 PATCH = Window(6000, 6200, 7000, 7300)
 DN = np.random.default_rng(0).integers(1, 5000, PATCH.shape, np.uint16)

@@ -7,9 +7,9 @@ from tests.support.rebuilt.files import write_sparse_tiff
 from tests.support.rebuilt.sentinel1 import SAMPLES, Safe
 from tests.support.rebuilt.truth import turn_deg
 from wakeflow import InputError
+from wakeflow.config.scenes import SceneSettings
+from wakeflow.geometry.grid import Window
 from wakeflow.scenes.open import open_product
-from wakeflow.scenes.scene_settings import SceneSettings
-from wakeflow.scenes.window import Window
 
 NAME = "S1B_IW_GRDH_1SDV_20211223T051122_20211223T051147_030148_039993"
 PLACE = 12.3, 41.5

@@ -16,13 +16,13 @@ import wakeflow
 from tests.support.rebuilt.sentinel1 import SAMPLES, Safe
 from tests.support.rebuilt.truth import bearing_deg, distance_m, turn_deg
 from wakeflow import InputError
-from wakeflow.scenes.geolocation import GridGeolocation
-from wakeflow.scenes.naming import scene_id_from_name
+from wakeflow.config.scenes import SceneSettings
+from wakeflow.geometry.geolocation import GridGeolocation
+from wakeflow.geometry.grid import Window
+from wakeflow.io.storage import resolve
+from wakeflow.scenes.identity import scene_id_from_name
 from wakeflow.scenes.open import open_product
 from wakeflow.scenes.readers.sentinel1.radiometry import read_gain, read_noise
-from wakeflow.scenes.scene_settings import SceneSettings
-from wakeflow.scenes.storage import resolve
-from wakeflow.scenes.window import Window
 
 ITALY_ID = "S1B_IW_GRDH_1SDV_20211223T051122_20211223T051147_030148_039993"
 

@@ -6,18 +6,18 @@ from datetime import datetime
 
 import numpy as np
 
+from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
-from wakeflow.scenes.archive import Zipped
+from wakeflow.geometry.grid import Table
+from wakeflow.io.storage import Location, resolve
+from wakeflow.io.zip import Zipped
 from wakeflow.scenes.calibration import ScaleCalibration
-from wakeflow.scenes.naming import safe_name, scene_id_from_name
+from wakeflow.scenes.identity import safe_name, scene_id_from_name
 from wakeflow.scenes.product import Band, Product
 from wakeflow.scenes.readers.images import read_image
 from wakeflow.scenes.readers.plain import plain_product
 from wakeflow.scenes.readers.sentinel1.annotation import Annotation, read_annotation
 from wakeflow.scenes.readers.sentinel1.manifest import MANIFEST, read_manifest
-from wakeflow.scenes.scene_settings import SceneSettings
-from wakeflow.scenes.storage import Location, resolve
-from wakeflow.scenes.table import Table
 
 _MAX_TIME_MISFIT_S = 60
 

@@ -8,7 +8,7 @@ import pyproj
 import rioxarray  # noqa: F401  (adds the .rio accessor)
 import xarray as xr
 
-from wakeflow.scenes.geolocation import Geolocation, GridGeolocation, MapGeolocation, ground_steps_m
+from wakeflow.geometry.geolocation import Geolocation, GridGeolocation, MapGeolocation, ground_steps_m
 from wakeflow.scenes.product import Product
 from wakeflow.scenes.readers.georeferencing import from_control_points
 

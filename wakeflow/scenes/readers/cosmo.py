@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyproj
 
+from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
-from wakeflow.scenes import earth
+from wakeflow.geometry import earth
+from wakeflow.geometry.geolocation import Geolocation, GridGeolocation, MapGeolocation
+from wakeflow.geometry.orbit import Orbit, RadarCorners
+from wakeflow.geometry.viewing import LookSide, Viewing
+from wakeflow.io.rasters.raster import Raster, complex_refusal, require_detected
+from wakeflow.io.storage import Location
 from wakeflow.scenes.calibration import ScaleCalibration
-from wakeflow.scenes.geolocation import Geolocation, GridGeolocation, MapGeolocation
-from wakeflow.scenes.naming import safe_name
-from wakeflow.scenes.orbit import Orbit, RadarCorners
+from wakeflow.scenes.identity import safe_name
 from wakeflow.scenes.product import Band, Product
-from wakeflow.scenes.rasters.raster import Raster, complex_refusal, require_detected
 from wakeflow.scenes.readers.metadata import interpreting, utc
-from wakeflow.scenes.scene_settings import SceneSettings
-from wakeflow.scenes.storage import Location
-from wakeflow.scenes.viewing import LookSide, Viewing
 
 if TYPE_CHECKING:
     import h5py
@@ -78,7 +78,7 @@ def _images(location: Location) -> list[tuple[Raster, Attributes]]:
     """Each polarisation's raster, with its own attributes over those of its swath and of the file."""
     import h5py
 
-    from wakeflow.scenes.rasters.hdf5 import hdf5_raster
+    from wakeflow.io.rasters.hdf5 import hdf5_raster
 
     with location.parsing("HDF5 file") as file, h5py.File(file) as root:
         common = _attributes(root)

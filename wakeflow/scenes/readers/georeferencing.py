@@ -12,10 +12,10 @@ import pyproj
 import rasterio
 import tifffile
 
-from wakeflow.scenes.geolocation import Geolocation, GridGeolocation, MapGeolocation, lowered_to_sea
-from wakeflow.scenes.rasters.tiff import read_header
+from wakeflow.geometry.geolocation import Geolocation, GridGeolocation, MapGeolocation, lowered_to_sea
+from wakeflow.io.rasters.tiff import read_header
+from wakeflow.io.storage import Location
 from wakeflow.scenes.readers.metadata import interpreting
-from wakeflow.scenes.storage import Location
 
 # Code and TIFF type of the description, the GeoTIFF tags and GDAL's metadata.
 _TAG_TYPES = {270: "s", 33550: "d", 33922: "d", 34264: "d", 34735: "H", 34736: "d", 34737: "s", 42112: "s"}

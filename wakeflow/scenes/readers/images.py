@@ -5,20 +5,20 @@ from datetime import datetime
 
 import numpy as np
 
+from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
-from wakeflow.scenes.naming import content_id, file_sample
+from wakeflow.geometry.grid import Window
+from wakeflow.io.rasters.colour import GreyRaster
+from wakeflow.io.rasters.picture import PictureRaster, decode
+from wakeflow.io.rasters.raster import RowRaster, require_detected
+from wakeflow.io.rasters.tiff import TiffRaster, read_header
+from wakeflow.io.storage import Location
+from wakeflow.scenes.identity import content_id, file_sample
 from wakeflow.scenes.product import Product
-from wakeflow.scenes.rasters.colour import GreyRaster
-from wakeflow.scenes.rasters.picture import PictureRaster, decode
-from wakeflow.scenes.rasters.raster import RowRaster, require_detected
-from wakeflow.scenes.rasters.tiff import TiffRaster, read_header
 from wakeflow.scenes.readers.georeferencing import Georeferencing, has_sidecar, read_georeferencing
 from wakeflow.scenes.readers.metadata import utc
 from wakeflow.scenes.readers.plain import Layer, PlainImage, plain_product, polarisation_in
 from wakeflow.scenes.readers.scale import sample_values
-from wakeflow.scenes.scene_settings import SceneSettings
-from wakeflow.scenes.storage import Location
-from wakeflow.scenes.window import Window
 
 TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _TIFF_SUFFIXES = (".tif", ".tiff", ".gtif", ".gtiff", ".geotiff", ".cog")

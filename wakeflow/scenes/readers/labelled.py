@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
+from wakeflow.io.rasters.picture import bands_first
+from wakeflow.io.rasters.raster import ArrayRaster, Raster, require_detected
 from wakeflow.scenes import saved_geometry
-from wakeflow.scenes.naming import content_id
+from wakeflow.scenes.identity import content_id
 from wakeflow.scenes.product import Product
-from wakeflow.scenes.rasters.picture import bands_first
-from wakeflow.scenes.rasters.raster import ArrayRaster, Raster, require_detected
 from wakeflow.scenes.readers.coordinates import image_dims, read_geolocation, with_saved_geometry
 from wakeflow.scenes.readers.metadata import interpreting, utc
 from wakeflow.scenes.readers.plain import Layer, PlainImage, plain_product, polarisation_in
 from wakeflow.scenes.readers.scale import sample_values, words
-from wakeflow.scenes.scene_settings import SceneSettings
 
 Selection = Mapping[Hashable, int]
 """An index for each dimension that is not the image's."""

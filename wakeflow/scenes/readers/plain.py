@@ -9,17 +9,17 @@ from datetime import datetime
 import numpy as np
 from pydantic import ValidationError
 
-from wakeflow.detection.power import Scale
+from wakeflow.backscatter import Scale
+from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
+from wakeflow.geometry.geolocation import Geolocation
+from wakeflow.geometry.grid import Table
+from wakeflow.geometry.viewing import Viewing
+from wakeflow.io.rasters.raster import Raster, require_detected
 from wakeflow.scenes.calibration import ScaleCalibration
-from wakeflow.scenes.geolocation import Geolocation
 from wakeflow.scenes.product import Band, Product
-from wakeflow.scenes.rasters.raster import Raster, require_detected
 from wakeflow.scenes.readers.metadata import utc
 from wakeflow.scenes.readers.scale import find_scale, sample_values, words
-from wakeflow.scenes.scene_settings import SceneSettings
-from wakeflow.scenes.table import Table
-from wakeflow.scenes.viewing import Viewing
 
 MAX_SIDE_PX = 250_000
 _TAGGED_SETTINGS = (

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from wakeflow.detection.power import Scale
+from wakeflow.backscatter import Scale
 from wakeflow.errors import InputError
+from wakeflow.geometry.grid import Window
+from wakeflow.io.rasters.raster import Raster
 from wakeflow.scenes.calibration import FILL_ABOVE
-from wakeflow.scenes.rasters.raster import Raster
-from wakeflow.scenes.window import Window
 
 if TYPE_CHECKING:
     from wakeflow.scenes.readers.plain import Layer

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError, WakeflowError
+from wakeflow.geometry.grid import Window
+from wakeflow.io.storage import Location
 from wakeflow.scenes.product import Product
-from wakeflow.scenes.scene_settings import SceneSettings
-from wakeflow.scenes.storage import Location
-from wakeflow.scenes.window import Window
 
 if TYPE_CHECKING:
     import xarray as xr

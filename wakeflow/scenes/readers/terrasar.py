@@ -7,21 +7,21 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
+from wakeflow.geometry.earth import LIGHT_SPEED_MS
+from wakeflow.geometry.geolocation import Geolocation, GridGeolocation, lowered_to_sea
+from wakeflow.geometry.grid import Table
+from wakeflow.geometry.orbit import Orbit, RadarCorners, Sight
+from wakeflow.geometry.viewing import LookSide
+from wakeflow.io.rasters.raster import complex_refusal
+from wakeflow.io.rasters.tiff import TiffRaster
+from wakeflow.io.storage import Location
 from wakeflow.scenes.calibration import Calibration, ScaleCalibration, TableCalibration
-from wakeflow.scenes.earth import LIGHT_SPEED_MS
-from wakeflow.scenes.geolocation import Geolocation, GridGeolocation, lowered_to_sea
-from wakeflow.scenes.naming import safe_name
-from wakeflow.scenes.orbit import Orbit, RadarCorners, Sight
+from wakeflow.scenes.identity import safe_name
 from wakeflow.scenes.product import Band, Product
-from wakeflow.scenes.rasters.raster import complex_refusal
-from wakeflow.scenes.rasters.tiff import TiffRaster
 from wakeflow.scenes.readers.georeferencing import read_georeferencing
 from wakeflow.scenes.readers.metadata import interpreting, number, parse_xml, text, utc
-from wakeflow.scenes.scene_settings import SceneSettings
-from wakeflow.scenes.storage import Location
-from wakeflow.scenes.table import Table
-from wakeflow.scenes.viewing import LookSide
 
 _MAIN_FILE = re.compile(r"(TSX|TDX|PAZ)\w_SAR_\w+\.xml", re.IGNORECASE)
 _SCENE = "productInfo/sceneInfo/"

@@ -2,7 +2,7 @@
 
 import re
 
-from wakeflow.scenes.storage import Location
+from wakeflow.io.storage import Location
 
 _UNPACK = "only zip archives are read in place; unpack it first"
 _PASS_RASTER = "this vendor's metadata is not read; pass its GeoTIFF, with geometry from the scenes settings"

@@ -8,11 +8,11 @@ import numpy as np
 import pyproj
 
 from wakeflow.errors import InputError
-from wakeflow.scenes.geolocation import Geolocation, GridGeolocation, MapGeolocation
-from wakeflow.scenes.orbit import Orbit
-from wakeflow.scenes.rasters.raster import RowRaster, complex_refusal
+from wakeflow.geometry.geolocation import Geolocation, GridGeolocation, MapGeolocation
+from wakeflow.geometry.orbit import Orbit
+from wakeflow.io.rasters.raster import RowRaster, complex_refusal
+from wakeflow.io.storage import Location
 from wakeflow.scenes.readers.metadata import interpreting
-from wakeflow.scenes.storage import Location
 
 _SUMMARY, _MAP_PROJECTION, _PLATFORM, _RADIOMETRIC = 10, 20, 30, 50
 # The records needed come first. Megabytes of facility data follow.

@@ -5,13 +5,17 @@ from datetime import datetime
 
 import numpy as np
 
+from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
+from wakeflow.geometry.geolocation import Geolocation
+from wakeflow.geometry.grid import Table
+from wakeflow.geometry.orbit import Orbit
+from wakeflow.geometry.viewing import LookSide, Viewing
+from wakeflow.io.rasters.raster import complex_refusal
+from wakeflow.io.rasters.tiff import TiffRaster
+from wakeflow.io.storage import Location
 from wakeflow.scenes.calibration import TableCalibration
-from wakeflow.scenes.geolocation import Geolocation
-from wakeflow.scenes.orbit import Orbit
 from wakeflow.scenes.product import Band, Product
-from wakeflow.scenes.rasters.raster import complex_refusal
-from wakeflow.scenes.rasters.tiff import TiffRaster
 from wakeflow.scenes.readers.alos2.ceos import DESCRIPTOR_BYTES, Leader, image_raster
 from wakeflow.scenes.readers.alos2.summary import (
     SUMMARY,
@@ -22,10 +26,6 @@ from wakeflow.scenes.readers.alos2.summary import (
 )
 from wakeflow.scenes.readers.georeferencing import read_georeferencing
 from wakeflow.scenes.readers.metadata import interpreting
-from wakeflow.scenes.scene_settings import SceneSettings
-from wakeflow.scenes.storage import Location
-from wakeflow.scenes.table import Table
-from wakeflow.scenes.viewing import LookSide, Viewing
 
 _ID = r"ALOS2\d{9}-\d{6}-(?P<mode>[A-Z]{3})(?P<side>[LR])(?P<level>\d\.\d)[A-Z_]{2}(?P<node>[AD])"
 _FILE = re.compile(rf"(?:IMG-[HV]{{2}}|LUT-[HV]{{2}}|LED|VOL|TRL)-(?P<id>{_ID})(?:-[BF]\d|\.tif|\.txt)?")

@@ -5,10 +5,10 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from wakeflow.scenes import earth
-from wakeflow.scenes.orbit import Orbit
-from wakeflow.scenes.storage import Location
-from wakeflow.scenes.viewing import LookSide
+from wakeflow.geometry import earth
+from wakeflow.geometry.orbit import Orbit
+from wakeflow.geometry.viewing import LookSide
+from wakeflow.io.storage import Location
 
 SUMMARY = "summary.txt"
 # 628 km over the equator.

@@ -6,14 +6,13 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from wakeflow.scenes.earth import LIGHT_SPEED_MS
-from wakeflow.scenes.geolocation import GridGeolocation, lowered_to_sea
-from wakeflow.scenes.rasters.raster import complex_refusal
+from wakeflow.geometry.earth import LIGHT_SPEED_MS
+from wakeflow.geometry.geolocation import GridGeolocation, lowered_to_sea
+from wakeflow.geometry.grid import Table, Window
+from wakeflow.geometry.viewing import Viewing
+from wakeflow.io.rasters.raster import complex_refusal
+from wakeflow.io.storage import Location
 from wakeflow.scenes.readers.metadata import interpreting, number, numbers, parse_xml, text, utc
-from wakeflow.scenes.storage import Location
-from wakeflow.scenes.table import Table
-from wakeflow.scenes.viewing import Viewing
-from wakeflow.scenes.window import Window
 
 SLC_ADVICE = "the GRD product of the same acquisition"
 _UNUSED = ("antennaPattern", "dopplerCentroid")

@@ -5,10 +5,10 @@ import re
 from dataclasses import dataclass
 
 from wakeflow.errors import InputError
-from wakeflow.scenes.rasters.raster import complex_refusal
+from wakeflow.io.rasters.raster import complex_refusal
+from wakeflow.io.storage import Location
 from wakeflow.scenes.readers.metadata import interpreting, parse_xml
 from wakeflow.scenes.readers.sentinel1.annotation import SLC_ADVICE
-from wakeflow.scenes.storage import Location
 
 MANIFEST = "manifest.safe"
 _MEASUREMENT = re.compile(r"(?:s1\w-)?(\w+)-(?:(\w+)-)?([hv]{2})(?:-.*)?\.tiff?", re.IGNORECASE)

@@ -6,13 +6,12 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from wakeflow.geometry.grid import Table, Window
+from wakeflow.io.rasters.raster import Raster
+from wakeflow.io.storage import Location
 from wakeflow.scenes.calibration import NoiseBlock, TableCalibration
-from wakeflow.scenes.rasters.raster import Raster
 from wakeflow.scenes.readers.metadata import interpreting, number, numbers, parse_xml
 from wakeflow.scenes.readers.sentinel1.annotation import swath_window
-from wakeflow.scenes.storage import Location
-from wakeflow.scenes.table import Table
-from wakeflow.scenes.window import Window
 
 BORDER_PX = 500
 _BORDER_DN = 30

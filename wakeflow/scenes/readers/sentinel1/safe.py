@@ -2,15 +2,15 @@
 
 from dataclasses import replace
 
+from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
-from wakeflow.scenes.naming import safe_name, scene_id_from_name
+from wakeflow.io.rasters.tiff import TiffRaster, read_header
+from wakeflow.io.storage import Location
+from wakeflow.scenes.identity import safe_name, scene_id_from_name
 from wakeflow.scenes.product import Band, Product
-from wakeflow.scenes.rasters.tiff import TiffRaster, read_header
 from wakeflow.scenes.readers.sentinel1.annotation import Annotation, read_annotation
 from wakeflow.scenes.readers.sentinel1.manifest import MANIFEST, Channel, Manifest, read_manifest
 from wakeflow.scenes.readers.sentinel1.radiometry import BORDER_PX, BorderMasked, SafeCalibration
-from wakeflow.scenes.scene_settings import SceneSettings
-from wakeflow.scenes.storage import Location
 
 _FIRST_IPF_WITH_CLEAN_BORDERS = 2.90
 _LAST_IPF_WITH_UNSCALED_NOISE = 2.50

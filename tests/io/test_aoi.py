@@ -1,0 +1,88 @@
+import json
+
+import geopandas
+import pytest
+import shapely
+
+from wakeflow import InputError
+from wakeflow.io.aoi import read_aoi
+
+BOX = shapely.box(-5.5, 35, -4, 36.25)
+FEATURES = json.dumps(
+    geopandas.GeoDataFrame({"name": ["Cádiz"]}, geometry=[BOX]).__geo_interface__, ensure_ascii=False
+)
+
+
+@pytest.mark.parametrize(
+    "area",
+    [
+        (-5.5, 35, -4, 36.25),
+        "-5.5,35,-4,36.25",
+        " [-5.5, 35, -4, 36.25] ",
+        "-5.5 35 -4 36.25",
+        "−5,5; 35; −4; 36,25",
+        BOX,
+        BOX.wkt.lower(),
+        FEATURES,
+        json.loads(FEATURES),
+        geopandas.GeoSeries([BOX], crs=4326),
+    ],
+)
+def test_every_spelling_gives_the_same_area(area):
+    assert read_aoi(area).equals(BOX)
+
+
+@pytest.mark.parametrize("name", ["a.gpkg", "a.shp", "a.geojson", "a.parquet", "a.kml", "a.shp.zip"])
+def test_vector_files_in_any_projection(tmp_path, name):
+    frame = geopandas.GeoDataFrame(geometry=[shapely.segmentize(BOX, 0.05)], crs=4326).to_crs(32630)
+    frame.to_parquet(tmp_path / name) if name.endswith("parquet") else frame.to_file(tmp_path / name)
+    assert read_aoi(tmp_path / name).hausdorff_distance(BOX) < 1e-3
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_geojson_as_windows_saves_it(tmp_path, encoding):
+    (tmp_path / "A.GEOJSON").write_text(FEATURES, encoding=encoding)
+    assert read_aoi(tmp_path / "A.GEOJSON").equals(BOX)
+
+
+def test_a_file_in_a_bucket(bucket):
+    bucket.fs.pipe(f"{bucket.url}/a.geojson", FEATURES.encode())
+    assert read_aoi(f"{bucket.url}/a.geojson", bucket.options).equals(BOX)
+
+
+@pytest.mark.parametrize(
+    "area", ["179,-18,-179,-16", shapely.box(179, -18, 181, -16), (-181, -18, -179, -16)]
+)
+def test_an_area_on_the_antimeridian_is_cut_there(area):
+    assert read_aoi(area).equals(shapely.box(179, -18, 180, -16) | shapely.box(-180, -18, -179, -16))
+
+
+@pytest.mark.parametrize("west", [-180, -170])
+def test_a_wide_box_can_be_read_twice(west):
+    assert read_aoi(read_aoi((west, -60, 175, 60))).area == (175 - west) * 120
+
+
+@pytest.mark.parametrize(
+    ("area", "cause"),
+    [
+        ("1,2,3", "four numbers"),
+        ("1,5,3,4", "is empty"),
+        ("4,35,-5,36", "west .4. is greater than east"),
+        ("35,100,36,101", "longitude comes first"),
+        ((0, 0, float("nan"), 1), "in degrees"),
+        ("POINT (1 2)", "no polygon"),
+        ("POLYGON ((1 2", "not a bounding box, WKT or GeoJSON"),
+        ('{"type": "Nonsense"}', "not valid GeoJSON"),
+        ("POLYGON ((179 0, -179 0, -179 1, 179 1, 179 0))", "either way round"),
+        ("gibraltar.gpkg", "gibraltar.gpkg: no such file"),
+    ],
+)
+def test_mistakes_are_named(area, cause):
+    with pytest.raises(InputError, match=cause):
+        read_aoi(area)
+
+
+def test_a_damaged_file_is_named(tmp_path):
+    (tmp_path / "a.gpkg").write_bytes(b"not a database")
+    with pytest.raises(InputError, match=r"a\.gpkg: not a readable vector file"):
+        read_aoi(tmp_path / "a.gpkg")

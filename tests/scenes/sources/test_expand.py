@@ -1,0 +1,135 @@
+import pickle
+import shutil
+from pathlib import Path
+
+import fsspec
+import numpy as np
+import pytest
+import xarray as xr
+
+from tests.support.stac import to_cloud_layout
+from wakeflow import InputError
+from wakeflow.catalogue.write import CatalogueWriter
+from wakeflow.geometry.grid import Window
+from wakeflow.scenes.sources.expand import describe_sources, expand_sources
+
+
+def names(*arguments):
+    return [Path(source.name).name for source in expand_sources(*arguments)]
+
+
+def chip(path):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    np.save(path, np.ones((8, 8), np.float32))
+
+
+def pixels(source):
+    return source.open().read(Window(100, 132, 100, 132), "VV")
+
+
+def test_a_folder_gives_its_scenes_and_nothing_else(tmp_path, safes):
+    for name in ("b.npy", "a.npy", "2024/05/c.npy", ".copying/d.npy", "._a.npy", "out/e.npy"):
+        if name.startswith("out"):
+            CatalogueWriter(tmp_path / "out")
+        chip(tmp_path / name)
+    (tmp_path / "labels.csv").write_text("image,row,col")
+    (tmp_path / "2024" / "loop").symlink_to(tmp_path / "2024")
+    (tmp_path / safes[0][0].name).symlink_to(safes[0][0])
+    assert names(tmp_path) == ["c.npy", safes[0][0].name, "a.npy", "b.npy"]
+
+
+def test_globs_and_relative_paths(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("x/a.npy", "x/y/b.npy", "c[1].npy"):
+        chip(tmp_path / name)
+    assert names("x/*.npy") == ["a.npy"]
+    assert names(["x/**", "x/a.npy", "c[1].npy"]) == ["a.npy", "b.npy", "c[1].npy"]
+    assert next(expand_sources("x")).url == str(tmp_path / "x/a.npy")
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("gone.tif", "gone.tif: no such file"),
+        ("*.tif", "no scenes"),
+        ("", "no scenes"),
+        ("x.json", "no such file"),
+    ],
+)
+def test_what_cannot_be_listed_fails_on_opening(tmp_path, name, cause):
+    (source,) = pickle.loads(pickle.dumps(list(expand_sources(tmp_path / name))))
+    with pytest.raises(InputError, match=cause):
+        source.open()
+
+
+def test_a_safe_without_its_manifest_is_not_a_folder_of_images(tmp_path, safes):
+    for product in (
+        shutil.copytree(safes[0][0], tmp_path / "a.SAFE"),
+        to_cloud_layout(safes[1][0], tmp_path),
+    ):
+        (product / "manifest.safe").unlink()
+    assert names(tmp_path) == [safes[1][0].stem, "a.SAFE"]
+
+
+def test_one_acquisition_in_three_layouts_is_one_scene(tmp_path, safes):
+    safe = safes[0][0]
+    zipped = shutil.make_archive(tmp_path / safe.stem.replace("AB12", "FFFF"), "zip", safe.parent, safe.name)
+    layouts = [safe, safe / "manifest.safe", zipped, to_cloud_layout(safe, tmp_path)]
+    (source,) = expand_sources(layouts)
+    assert {next(expand_sources(layout)).open().scene_id for layout in layouts} == {source.scene_id}
+
+
+def test_arrays_are_sources():
+    image = xr.DataArray(np.ones((8, 8), np.float32), dims=("y", "x"))
+    assert next(expand_sources(image)).open().shape == (8, 8)
+    assert len(list(expand_sources([image, image * 2]))) == 2
+
+
+def test_a_bucket_prefix_is_listed_afresh_each_time(bucket, safes):
+    for count, (safe, _) in enumerate(safes[:2], 1):
+        bucket.fs.put(str(safe), f"{bucket.url}/2024/{safe.name}", recursive=True)
+        sources = list(expand_sources(bucket.url, bucket.options))
+        assert len(sources) == count
+    assert sources[1].url == f"{bucket.url}/2024/{safe.name}"
+    assert "loopback-secret" not in repr(sources)
+    np.testing.assert_array_equal(pixels(sources[1]), pixels(next(expand_sources(safe))))
+    assert names(f"{bucket.url}/*/*_20240502T*", bucket.options) == [safe.name]
+
+
+def test_an_anonymous_bucket(bucket, safes):
+    safe = safes[0][0]
+    bucket.fs.call_s3("put_bucket_acl", Bucket=bucket.url[5:], ACL="public-read")
+    bucket.fs.put(str(safe), f"{bucket.url}/{safe.name}", recursive=True, ACL="public-read")
+    (source,) = expand_sources(bucket.url, {"anon": True, "endpoint_url": bucket.server.endpoint})
+    assert np.isfinite(pixels(source)).all()
+
+
+def test_other_filesystems_and_chains(tmp_path):
+    chip(tmp_path / "in" / "a.npy")
+    archive = shutil.make_archive(tmp_path / "chips", "zip", tmp_path, "in")
+    fsspec.filesystem("memory").put(str(tmp_path / "in"), f"{tmp_path}/in", recursive=True)
+    for url in (f"memory://{tmp_path}", f"zip://in::file://{archive}", f"zip://*/*.npy::file://{archive}"):
+        assert [source.open().shape for source in expand_sources(url)] == [(8, 8)]
+
+
+@pytest.mark.parametrize("ending", ["", "/", "/manifest.safe"])
+def test_a_product_on_a_web_server_that_cannot_list(web, safes, ending):
+    safe = safes[0][0]
+    web.publish(safe)
+    (source,) = expand_sources(f"{web.url}/open/{safe.name}{ending}?sig=s3cr3t")
+    np.testing.assert_array_equal(pixels(source), pixels(next(expand_sources(safe))))
+    assert {request.query for request in web.requests} == {"sig=s3cr3t"}
+    assert "s3cr3t" not in repr(source) + source.open().source
+
+
+def test_a_dry_run_gives_sizes_and_failures(tmp_path, safes):
+    safe = safes[0][0]
+    chip(tmp_path / "a.npy")
+    size = sum(path.stat().st_size for path in safe.rglob("*") if path.is_file())
+    lines = describe_sources(expand_sources([safe, tmp_path / "a.npy", tmp_path / "b.npy"])).splitlines()
+    assert [line.strip() for line in lines] == [
+        f"{size / 1000:.1f} kB  {safe}",
+        f"384 B  {tmp_path}/a.npy",
+        f"failed  {tmp_path}/b.npy: no such file or folder",
+        f"2 scenes, {(size + 384) / 1000:.1f} kB",
+    ]

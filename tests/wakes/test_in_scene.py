@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+
+from tests.support.seas import mapped_product
+from tests.support.wakes import sea_with_ship, streak, turn
+from wakeflow import InputError, detect_wake, open_scene
+from wakeflow.config.wakes import WakeSettings
+from wakeflow.scenes.open import open_product
+from wakeflow.simulation import Sea, Ship, WakeLook, simulate_scene
+from wakeflow.wakes.in_scene import measure_ship
+
+NOBODY = np.empty((0, 2))
+
+
+def measured(product, row, col):
+    return measure_ship(product, {"row": row, "col": col, "flags": ""}, NOBODY, WakeSettings())
+
+
+@pytest.mark.parametrize(
+    ("sensor", "ascending"), [("sentinel-1", True), ("sentinel-1", False), ("terrasar-x", False)]
+)
+def test_heading_speed_and_true_position(tmp_path, sensor, ascending):
+    path = tmp_path / ("scene.SAFE" if sensor == "sentinel-1" else "scene.tif")
+    ship = Ship(400, 400, heading_deg=120, speed_ms=6, length_m=90)
+    truth = simulate_scene(path, shape=(800, 800), ships=[ship], ascending=ascending, sensor=sensor).iloc[0]
+    row = measured(open_product(path), truth.row, truth.col).ship
+    assert abs(turn(row["heading_deg"], 120)) < 1
+    if sensor == "sentinel-1":
+        assert row["speed_ms"] == pytest.approx(6, abs=0.5)
+        assert (row["true_lon"], row["true_lat"]) == pytest.approx((truth.true_lon, truth.true_lat), abs=4e-4)
+        scene_wake = detect_wake(open_scene(path), (truth.row, truth.col))
+        assert scene_wake.direction_deg == pytest.approx(row["direction_deg"], abs=0.1)
+        assert detect_wake(open_scene(path)["sigma0"], (truth.row, truth.col)) == scene_wake
+
+
+def test_a_ship_along_the_track_has_a_heading_and_a_reason_for_no_speed(tmp_path):
+    ship = Ship(300, 300, heading_deg=350, speed_ms=7)
+    truth = simulate_scene(tmp_path / "scene.SAFE", shape=(600, 600), ships=[ship]).iloc[0]
+    row = measured(open_product(tmp_path / "scene.SAFE"), truth.row, truth.col).ship
+    assert abs(turn(row["heading_deg"], 350)) < 1
+    assert "speed_ms" not in row
+    assert row["flags"] == "along_track"
+
+
+def test_speed_from_kelvin_waves_at_high_resolution(tmp_path):
+    wake = WakeLook(turbulent_db=-4)
+    ship = Ship(500, 500, heading_deg=80, speed_ms=8, length_m=70, wake=wake)
+    path = tmp_path / "scene.tif"
+    truth = simulate_scene(
+        path, shape=(1000, 1000), ships=[ship], sensor="terrasar-x", sea=Sea(wind_ms=4)
+    ).iloc[0]
+    assert measured(open_product(path), truth.row, truth.col).ship["kelvin_speed_ms"] == pytest.approx(
+        8, abs=0.3
+    )
+
+
+def test_an_arm_across_the_antimeridian_is_cut_in_two(tmp_path):
+    power, ship = sea_with_ship(0)
+    power *= streak(power.shape, ship, 70, 0.35)
+    result = measured(mapped_product(tmp_path / "map.tif", power, 179.995, 10, 10), *ship)
+    assert abs(turn(result.ship["heading_deg"], 250)) < 1
+    assert result.ship["flags"] == "no_radar_geometry"
+    line = result.arms[0]["geometry"]
+    assert line.geom_type == "MultiLineString"
+    assert line.length < 0.03
+
+
+def test_what_was_not_measured_is_absent_with_a_reason():
+    power, ship = sea_with_ship(1)
+    row = measured(open_product(power), *ship).ship
+    assert (row["wake_found"], row["geometry"], row["flags"]) == (False, None, "not_georeferenced,no_wake")
+    assert "direction_deg" not in row
+    power[150:] = np.nan
+    row = measured(open_product(power), *ship).ship
+    assert "wake_found" not in row
+    assert row["flags"] == "not_georeferenced,no_sea"
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+@pytest.mark.parametrize("image", [np.zeros((80, 80)), np.full((80, 80), np.nan), np.ones((3, 3)), np.eye(1)])
+def test_an_image_with_nothing_to_search(image, method):
+    wake = detect_wake(image, method=method)
+    assert (wake.found, wake.score, wake.flags) == (False, None, ("no_sea",))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"ship": (50, 200)}, "outside the 64 × 64 image"),
+        ({"ship": (np.nan, 3)}, "outside"),
+        ({"ship": 5}, r"\(row, col\)"),
+        ({"method": "hough"}, "'graziano'"),
+        ({"false_alarm_rate": 2}, "less than 1"),
+        ({"treshold": 3}, "unknown key 'treshold'"),
+        ({"pixel_spacing": -1}, "positive"),
+        ({"pixel_spacing": "10 m"}, "positive"),
+        ({"azimuth_axis": 2}, "0 or 1"),
+        ({"neighbours": [1, 2, 3]}, "neighbours"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(InputError, match=message):
+        detect_wake(np.ones((64, 64)), **arguments)

@@ -1,0 +1,61 @@
+"""Each ship's tile as a GeoTIFF."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from affine import Affine
+from rasterio.errors import NotGeoreferencedWarning
+from rasterio.io import MemoryFile
+
+from wakeflow.io.store import Store
+from wakeflow.wakes.records import Tile
+
+if TYPE_CHECKING:
+    from wakeflow.catalogue.read import Catalogue
+
+
+def export_tiles(catalogue: "Catalogue", folder: Store) -> int:
+    """Write ``SHIP_ID.tif`` for every ship that has a tile, and return how many."""
+    count = 0
+    for ship in catalogue.ships[["ship_id", "scene_id", "row", "col", "geometry"]].to_dict("records"):
+        tiles = catalogue._scene_tiles(ship["scene_id"])
+        if tile := tiles.tile(ship["ship_id"]):
+            placement = _placement(tile, ship, tiles.details(ship["ship_id"]))
+            folder.put(re.sub(r"[^\w.-]", "_", ship["ship_id"]) + ".tif", _geotiff(tile, ship, placement))
+            count += 1
+    return count
+
+
+def _placement(tile: Tile, ship: Mapping[str, Any], details: Mapping[str, Any]) -> dict[str, Any]:
+    """Metres east and north of the ship. Over a tile the radar grid is as good as affine: no resampling."""
+    if ship["geometry"] is None or "row_step_m" not in details:
+        return {}
+    (row_east, row_north), (col_east, col_north) = details["row_step_m"], details["col_step_m"]
+    row, col = tile.to_tile((ship["row"], ship["col"]))
+    ground = Affine(col_east, row_east, 0, col_north, row_north, 0)
+    return {
+        "crs": f"+proj=aeqd +lon_0={ship['geometry'].x} +lat_0={ship['geometry'].y} +datum=WGS84 +units=m",
+        "transform": ground @ Affine.scale(tile.step_px) @ Affine.translation(-col - 0.5, -row - 0.5),
+    }
+
+
+def _geotiff(tile: Tile, ship: Mapping[str, Any], placement: Mapping[str, Any]) -> bytes:
+    height, width = tile.image.shape
+    layout = {"height": height, "width": width, "count": 2, "dtype": "float32", "nodata": np.nan}
+    with MemoryFile() as file, warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+        with file.open(
+            driver="GTiff", compress="deflate", interleave="band", **layout, **placement
+        ) as raster:
+            raster.write(np.stack([tile.image, tile.mask], dtype=np.float32))
+            raster.descriptions = ("power", "mask")
+            raster.update_tags(
+                ship_id=ship["ship_id"],
+                scene_id=ship["scene_id"],
+                first_row=tile.origin[0],
+                first_col=tile.origin[1],
+                step_px=tile.step_px,
+            )
+        return bytes(file.read())

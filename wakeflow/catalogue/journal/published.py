@@ -1,0 +1,69 @@
+"""The GeoParquet files that outside readers are pointed at.
+
+Replacing a file atomically is not enough. DuckDB reads a file's footer and then opens it again by name for
+the rows, and old offsets into new bytes can give half a scene without any error. So each new file carries the
+rows of the one it replaces at their old offsets, where its own footer does not point.
+"""
+
+import re
+from contextlib import suppress
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from wakeflow.catalogue.journal.revision import REVISION_KEY
+from wakeflow.catalogue.schema import to_geoparquet
+from wakeflow.io.store import Store
+
+_NAME = re.compile(r"part-(\d{6})\.parquet")
+_MAGIC = b"PAR1"
+# No two nearby revisions start at one offset, so a reader that is further behind meets an error, not a page.
+_STAGGER = 251
+_UNREADABLE = (OSError, pa.ArrowInvalid, KeyError, TypeError)
+
+
+def published_parts(store: Store) -> list[int]:
+    return [int(name[1]) for name in map(_NAME.fullmatch, store.names("scenes")) if name]
+
+
+def published_revision(store: Store, table: str, part: int) -> int | None:
+    with suppress(*_UNREADABLE), store.open(_key(table, part)) as file:
+        return int(pq.read_metadata(file).metadata[REVISION_KEY.encode()])
+    return None
+
+
+def publish(store: Store, table: str, part: int, revision: int, content: bytes) -> None:
+    """Replace a published file by the rows of the GeoParquet file ``content``."""
+    kept_at, kept = _rows_in_use(store, _key(table, part))
+    if kept:
+        start = len(_MAGIC) + revision % _STAGGER
+        if start + len(content) > kept_at:
+            start += kept_at + len(kept)
+        rows = pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False)
+        moved = to_geoparquet(rows, {REVISION_KEY: str(revision)}, padding_bytes=start - len(_MAGIC))
+        footer_at = len(moved) - 8 - int.from_bytes(moved[-8:-4], "little")
+        # Another version of the encoder may have made ``content`` smaller than this one makes it.
+        if start > kept_at or footer_at <= kept_at:
+            body = bytearray(moved[:footer_at].ljust(kept_at + len(kept), b"\0"))
+            body[kept_at : kept_at + len(kept)] = kept
+            content = bytes(body) + moved[footer_at:]
+    store.put(_key(table, part), content)
+
+
+def _rows_in_use(store: Store, key: str) -> tuple[int, bytes]:
+    """The offset and bytes of the pages that a file's footer points to."""
+    with suppress(*_UNREADABLE), store.open(key) as file:
+        footer = pq.read_metadata(file)
+        if footer.num_rows:
+            first = footer.row_group(0).column(0)
+            last = footer.row_group(footer.num_row_groups - 1).column(footer.num_columns - 1)
+            start, last_start = (
+                chunk.dictionary_page_offset or chunk.data_page_offset for chunk in (first, last)
+            )
+            file.seek(start)
+            return start, file.read(last_start + last.total_compressed_size - start)
+    return 0, b""
+
+
+def _key(table: str, part: int) -> str:
+    return f"{table}/part-{part:06d}.parquet"

@@ -1,0 +1,188 @@
+"""One revision of one part of a catalogue: a ZIP file of its three GeoParquet tables and an index.
+
+Being one file is what makes a change to three tables atomic.
+"""
+
+import io
+import json
+import struct
+import zipfile
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import IO, Any, NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from wakeflow.catalogue.schema import BOUNDS, SCHEMAS, to_geoparquet
+from wakeflow.errors import InputError
+from wakeflow.io.store import Store
+
+Tables = dict[str, pa.Table]
+
+REVISION_KEY = "wakeflow_revision"
+_INDEX = "index.json"
+
+
+class Entry(NamedTuple):
+    """What a run or a query must know of a scene without reading a table."""
+
+    status: str
+    source: str | None
+    settings_hash: str | None
+    tiles: str | None
+    times_us: Sequence[int] | None
+    """The first and last time of the scene and its ships."""
+    bounds: Sequence[float] | None
+    """West, south, east and north of its footprint and its ships."""
+
+
+@dataclass(frozen=True)
+class Index:
+    scenes: Mapping[str, Entry | None]
+    """Every scene that belongs to this part for good; None where its row was removed."""
+    full: bool = False
+    """A full part takes no further scene."""
+    changes: Sequence[str] = ()
+    """Random names of the latest changes, by which a writer learns that its own went in."""
+
+
+def empty_tables() -> Tables:
+    return {name: schema.empty_table() for name, schema in SCHEMAS.items()}
+
+
+def describe_scenes(tables: Tables) -> dict[str, Entry]:
+    """The index entry of each scene in the tables."""
+    ships = tables["ships"].select(["scene_id", "time", "bbox"]).flatten()
+    ships = ships.set_column(1, "time", ships["time"].cast(pa.int64()))
+    extremes = [("time", "min"), ("time", "max")] + [(f"bbox.{bound}", bound[1:]) for bound in BOUNDS]
+    extents = {row["scene_id"]: row for row in ships.group_by("scene_id").aggregate(extremes).to_pylist()}
+    scenes = tables["scenes"]
+    starts, stops = (scenes[name].cast(pa.int64()).to_pylist() for name in ("start_time", "stop_time"))
+    rows = scenes.select(["scene_id", "status", "source", "settings_hash", "tiles", "bbox"]).to_pylist()
+    entries = {}
+    for row, start, stop in zip(rows, starts, stops, strict=True):
+        extent, box = extents.get(row["scene_id"], {}), row["bbox"] or {}
+        times = _span(start, stop, extent.get("time_min"), extent.get("time_max"))
+        xs, ys = (
+            _span(box.get(low), box.get(high), extent.get(f"bbox.{low}_min"), extent.get(f"bbox.{high}_max"))
+            for low, high in (("xmin", "xmax"), ("ymin", "ymax"))
+        )
+        bounds = (xs[0], ys[0], xs[1], ys[1]) if xs and ys else None
+        entries[row["scene_id"]] = Entry(
+            row["status"], row["source"], row["settings_hash"], row["tiles"], times, bounds
+        )
+    return entries
+
+
+def encode_tables(tables: Tables, revision: int) -> dict[str, bytes]:
+    """Sorted by scene, so that row groups can be skipped. The sort is stable, so ships keep their order."""
+    metadata = {REVISION_KEY: str(revision)}
+    return {name: to_geoparquet(table.sort_by("scene_id"), metadata) for name, table in tables.items()}
+
+
+def encode_revision(index: Index, files: Mapping[str, bytes]) -> bytes:
+    scenes = {scene_id: entry and entry._asdict() for scene_id, entry in index.scenes.items()}
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in files.items():
+            archive.writestr(f"{name}.parquet", content)
+        archive.writestr(_INDEX, json.dumps({"full": index.full, "changes": index.changes, "scenes": scenes}))
+    return buffer.getvalue()
+
+
+def read_index(store: Store, key: str) -> Index:
+    with _open_archive(store, key) as (archive, _):
+        index = json.loads(archive.read(_INDEX))
+        scenes = {scene_id: entry and Entry(**entry) for scene_id, entry in index["scenes"].items()}
+        return Index(scenes, index["full"], index["changes"])
+
+
+def read_files(store: Store, key: str) -> dict[str, bytes]:
+    """The three GeoParquet files, checked against their checksums."""
+    with _open_archive(store, key) as (archive, _):
+        return {name: archive.read(f"{name}.parquet") for name in SCHEMAS}
+
+
+def decode_tables(files: Mapping[str, bytes]) -> Tables:
+    return {
+        name: pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False).replace_schema_metadata()
+        for name, content in files.items()
+    }
+
+
+def read_scenes(
+    store: Store, key: str, columns: Mapping[str, Sequence[str] | None], scene_ids: Collection[str]
+) -> Tables:
+    """Some columns (None: all) of some tables, reading only the row groups that hold these scenes."""
+    tables = {}
+    with _open_archive(store, key) as (archive, file):
+        for name, wanted in columns.items():
+            parquet = pq.ParquetFile(_Member(file, archive.getinfo(f"{name}.parquet")))
+            column = SCHEMAS[name].names.index("scene_id")
+            groups = [
+                group
+                for group in range(parquet.num_row_groups)
+                if _may_hold(parquet.metadata.row_group(group).column(column).statistics, scene_ids)
+            ]
+            table = parquet.read_row_groups(groups, wanted, use_threads=False).replace_schema_metadata()
+            tables[name] = table.filter(of_scenes(table, scene_ids))
+    return tables
+
+
+def of_scenes(table: pa.Table, scene_ids: Collection[str]) -> pa.ChunkedArray:
+    """True for each row that belongs to one of the scenes."""
+    return pc.is_in(table["scene_id"], pa.array(list(scene_ids), pa.string()))
+
+
+def _span(*values: Any) -> tuple[Any, Any] | None:
+    known = [value for value in values if value is not None]
+    return (min(known), max(known)) if known else None
+
+
+def _may_hold(statistics: Any, scene_ids: Collection[str]) -> bool:
+    if statistics is None or not statistics.has_min_max:
+        return True
+    first, last = statistics.min, statistics.max
+    return any(first <= scene_id <= last for scene_id in scene_ids)
+
+
+@contextmanager
+def _open_archive(store: Store, key: str) -> Iterator[tuple[zipfile.ZipFile, IO[bytes]]]:
+    with store.open(key) as file:
+        try:
+            yield zipfile.ZipFile(file), file
+        except (zipfile.BadZipFile, pa.ArrowInvalid, KeyError) as error:
+            # zipfile reports a failed read as a bad file.
+            if isinstance(error.__context__, OSError) and file.seek(0, io.SEEK_END) > 0:
+                raise error.__context__ from None
+            raise InputError(f"{store.name}/{key} is damaged: {error}") from error
+
+
+class _Member(io.RawIOBase):
+    """An uncompressed ZIP member that seeks without reading, which zipfile's own does not before 3.12."""
+
+    def __init__(self, file: IO[bytes], member: zipfile.ZipInfo) -> None:
+        file.seek(member.header_offset + 26)
+        name_length, extra_length = struct.unpack("<HH", file.read(4))
+        self._file, self._size, self._position = file, member.file_size, 0
+        self._start = member.header_offset + 30 + name_length + extra_length
+
+    def seekable(self) -> bool:
+        return True
+
+    def readable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def read(self, size: int = -1) -> bytes:
+        left = self._size - self._position
+        self._file.seek(self._start + self._position)
+        content = self._file.read(left if size < 0 else min(size, left))
+        self._position += len(content)
+        return content

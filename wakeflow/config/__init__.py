@@ -1,0 +1,1 @@
+"""Every settings model, the YAML reader and the template."""

@@ -1,0 +1,68 @@
+"""What to ask a STAC catalogue for."""
+
+import re
+from datetime import UTC, date, datetime, time
+from typing import Any, Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from wakeflow.config.base import Settings
+
+
+class StacSettings(Settings):
+    """Applies to sources that are STAC catalogues, searches or presets."""
+
+    collections: tuple[str, ...] = Field(
+        default=(), description="Collections to search. Presets: sentinel-1-grd."
+    )
+    start: datetime | None = Field(
+        default=None, description="First date or time, as 2024-05-01; UTC unless marked."
+    )
+    end: datetime | None = Field(
+        default=None, description="Last date or time. A date counts to the end of its day."
+    )
+    search: dict[str, Any] = Field(
+        default={}, description="More fields for the search request: query, filter, ids."
+    )
+    max_items: int | None = Field(
+        default=None, ge=1, description="Stop after this many items from one source."
+    )
+    page_size: int = Field(default=100, ge=1, le=10_000, description="Items asked for in one request.")
+    api_url: str | None = Field(
+        default=None, description="Replaces a preset's API root, for a mirror or a proxy."
+    )
+    headers: dict[str, str] = Field(
+        default={}, repr=False, description="Headers for the catalogue's own host only."
+    )
+    token_url: str | None = Field(
+        default=None, repr=False, description="A service that signs assets as Planetary Computer's does."
+    )
+    storage_options: dict[str, Any] | None = Field(
+        default=None, repr=False, description="fsspec options for the assets, in place of the general ones."
+    )
+
+    @field_validator("collections", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return (value,) if isinstance(value, str) else value
+
+    @field_validator("start", "end", mode="before")
+    @classmethod
+    def _in_utc(cls, value: Any, info: ValidationInfo) -> datetime | None:
+        if value is None:
+            return None
+        if not isinstance(value, date):
+            text = re.sub(r"^(\d{4})[/.](\d\d)[/.]", r"\1-\2-", str(value).strip().upper())
+            try:
+                value = date.fromisoformat(text) if len(text) <= 10 else datetime.fromisoformat(text)
+            except ValueError:
+                raise ValueError(f"write {value!r} year first, as 2024-05-31 or 2024-05-31T18:00") from None
+        if not isinstance(value, datetime):
+            value = datetime.combine(value, time.max if info.field_name == "end" else time.min)
+        return value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.start and self.end and self.end < self.start:
+            raise ValueError(f"end ({self.end:%Y-%m-%d}) is before start ({self.start:%Y-%m-%d})")
+        return self

@@ -1,1 +1,0 @@
-"""Ship and wake detectors. Arrays in, records out."""

@@ -1,1 +1,0 @@
-"""The default wake detector: a MAP estimate over half-lines, scored against the tile's own clutter."""

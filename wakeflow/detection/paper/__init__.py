@@ -1,1 +1,0 @@
-"""The method of Karakus, Rizaev and Achim, and the two baselines that they compare it with."""

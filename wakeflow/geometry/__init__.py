@@ -1,0 +1,1 @@
+"""The Earth, orbits, geolocation, the radar's view, and ships' motion."""

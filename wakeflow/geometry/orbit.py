@@ -1,0 +1,137 @@
+"""Zero-Doppler geometry from Earth-fixed state vectors. It holds in any projection and for any flip."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import CubicHermiteSpline
+
+from wakeflow.geometry import earth
+from wakeflow.geometry.geolocation import Geolocation, GridGeolocation, Pair
+from wakeflow.geometry.grid import Table, Window
+from wakeflow.geometry.viewing import LookSide, Viewing
+
+_GM = 3.986004418e14
+_ROTATION_RAD_S = 7.292115e-5
+_NEWTON_STEPS = 8
+_MAX_INCIDENCE_MISFIT_DEG = 3.0
+
+
+class Sight(NamedTuple):
+    """How points are seen at the satellite's closest approach."""
+
+    seconds: np.ndarray
+    range_m: np.ndarray
+    incidence_deg: np.ndarray
+    speed_ms: np.ndarray
+    is_right: np.ndarray
+
+
+class Orbit:
+    """Times are seconds since the product's start."""
+
+    def __init__(self, seconds: ArrayLike, positions_m: ArrayLike, velocities_ms: ArrayLike) -> None:
+        self._path = CubicHermiteSpline(seconds, positions_m, velocities_ms)
+
+    @classmethod
+    def circular(
+        cls,
+        centre: tuple[float, float],
+        centre_s: float,
+        heading_deg: float,
+        side: LookSide,
+        incidence_deg: float,
+        altitude_m: float,
+    ) -> "Orbit":
+        """A stand-in, for products that say only how their centre (lon, lat) was seen."""
+        east, north, up = earth.local_axes(*centre)
+        heading, incidence = np.radians([heading_deg, incidence_deg])
+        forward = east * np.sin(heading) + north * np.cos(heading)
+        look = np.cross(forward, up) * (1 if side == "right" else -1)
+        ground, towards = earth.to_xyz(*centre), up * np.cos(incidence) - look * np.sin(incidence)
+        radius_m = np.linalg.norm(ground) + altitude_m
+        along = ground @ towards
+        position = ground + towards * (np.sqrt(along**2 + radius_m**2 - ground @ ground) - along)
+        # The Earth-fixed velocity and the Earth's turning add up to the speed of a circular orbit.
+        turning = np.cross((0, 0, _ROTATION_RAD_S), position)
+        carried = forward @ turning
+        speed_ms = np.sqrt(_GM / radius_m - turning @ turning + carried**2) - carried
+        seconds = np.linspace(-120, 120, 9)
+        angle = (seconds * speed_ms / radius_m)[:, None]
+        return cls(
+            seconds + centre_s,
+            position * np.cos(angle) + forward * radius_m * np.sin(angle),
+            (forward * np.cos(angle) - position / radius_m * np.sin(angle)) * speed_ms,
+        )
+
+    def sight(self, lon: ArrayLike, lat: ArrayLike, height_m: ArrayLike = 0.0) -> Sight:
+        up = earth.local_axes(lon, lat)[2]
+        ground = earth.to_xyz(lon, lat) + up * np.asarray(height_m)[..., None]
+        knots = self._path.x
+        nearest = np.linalg.norm(self._path(knots) - ground[..., None, :], axis=-1).argmin(axis=-1)
+        seconds = knots[nearest]
+        for _ in range(_NEWTON_STEPS):
+            line, velocity = ground - self._path(seconds), self._path(seconds, 1)
+            slope = np.vecdot(velocity, velocity) - np.vecdot(line, self._path(seconds, 2))
+            seconds = seconds + np.vecdot(line, velocity) / slope
+        line, velocity = ground - self._path(seconds), self._path(seconds, 1)
+        range_m = np.linalg.norm(line, axis=-1)
+        incidence_deg = np.degrees(np.arccos(-np.vecdot(line, up) / range_m))
+        is_right = np.vecdot(np.cross(velocity, up), line) > 0
+        return Sight(seconds, range_m, incidence_deg, np.linalg.norm(velocity, axis=-1), is_right)
+
+    def sees(self, centre: tuple[float, float], side: LookSide, incidence_deg: float) -> bool:
+        """Whether the vectors agree with what the rest of the metadata says of the scene's centre."""
+        with np.errstate(all="ignore"):
+            sight = self.sight(*centre)
+        return bool(
+            self._path.x[0] - 10 <= sight.seconds <= self._path.x[-1] + 10
+            and abs(sight.incidence_deg - incidence_deg) < _MAX_INCIDENCE_MISFIT_DEG
+            and sight.is_right == (side == "right")
+        )
+
+    def sea_point(self, seconds: np.ndarray, range_m: np.ndarray, side: LookSide) -> Pair:
+        """Longitude and latitude where a time and a slant range meet the ellipsoid."""
+        position, forward = self._path(seconds), earth.unit(self._path(seconds, 1))
+        right = earth.unit(np.cross(forward, position))
+        down, sideways = np.cross(forward, right), right * (1 if side == "right" else -1)
+        orbit_m = -np.vecdot(position, down)
+        point = position
+        for _ in range(_NEWTON_STEPS):
+            surface_m = np.linalg.norm(earth.to_xyz(*earth.to_lonlat(point)), axis=-1)
+            cosine = (np.vecdot(position, position) + range_m**2 - surface_m**2) / (2 * orbit_m * range_m)
+            direction = down * cosine[..., None] + sideways * np.sqrt(1 - cosine**2)[..., None]
+            point = position + direction * range_m[..., None]
+        return earth.to_lonlat(point)
+
+    def viewing(self, geolocation: Geolocation, shape: tuple[int, int], ghost_ms: float | None) -> Viewing:
+        """``ghost_ms`` is wavelength x PRF / 2, where one PRF holds for the whole image."""
+        seconds, range_m, incidence_deg, speed_ms, is_right = Table.several(
+            lambda rows, cols: self.sight(*geolocation.to_lonlat(rows, cols)), shape
+        )
+        return Viewing(
+            look_side="right" if is_right.values.mean() > 0.5 else "left",
+            along_track=seconds,
+            seconds=seconds,
+            incidence_deg=incidence_deg,
+            range_over_velocity_s=range_m.with_values(range_m.values / speed_ms.values),
+            ghost_speeds_ms=((Window(0, shape[0], 0, shape[1]), ghost_ms),) if ghost_ms else (),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class RadarCorners:
+    """Time and slant range of a ground-range image's corner pixels, by (first, last) row and column."""
+
+    seconds: np.ndarray
+    range_m: np.ndarray
+
+    def geolocation(self, orbit: Orbit, side: LookSide, shape: tuple[int, int]) -> GridGeolocation:
+        """The side edges follow the orbit, and each row is evenly spaced on the ground between them."""
+        down = np.linspace(0, 1, 17)[:, None]
+        edges = (each[0] * (1 - down) + each[1] * down for each in (self.seconds, self.range_m))
+        lon, lat = orbit.sea_point(next(edges), next(edges), side)
+        return GridGeolocation.from_nodes(
+            down[:, 0] * (shape[0] - 1), np.array([0.0, shape[1] - 1]), lon, lat
+        )

@@ -1,0 +1,1 @@
+"""Storage, and the rasters and tables that are read from it."""

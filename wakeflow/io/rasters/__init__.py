@@ -1,0 +1,1 @@
+"""Windows of pixels from each kind of file."""

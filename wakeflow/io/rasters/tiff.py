@@ -1,0 +1,151 @@
+"""Windows of a TIFF in any layout. Only the bytes that a window needs are read."""
+
+import logging
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from wakeflow.errors import InputError
+from wakeflow.geometry.grid import Window
+from wakeflow.io.rasters.raster import BlockIndex, read_rows, require_detected, require_size
+from wakeflow.io.storage import Location
+
+# Without a handler, its remarks on a broken file would be printed beside the one clear error.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
+
+MAX_BLOCK_BYTES = 2 << 30
+_GDAL_NO_DATA = 42113
+_OFFSET_TAGS = {273, 279, 324, 325}
+
+
+@dataclass(frozen=True, eq=False)
+class TiffHeader:
+    """The first image of a TIFF. Further pages of the same size count as bands."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+    block_shape: tuple[int, int]
+    bands: int
+    samples: int
+    """Bands that are interleaved within a block."""
+    offsets: np.ndarray
+    counts: np.ndarray
+    """Like ``offsets``, by (plane, block row, block column)."""
+    is_raw: bool
+    decode: Any
+    tags: dict[int, Any]
+    has_alpha: bool
+    palette: np.ndarray | None
+
+    @property
+    def no_data(self) -> float | None:
+        try:
+            return float(self.tags[_GDAL_NO_DATA])
+        except (KeyError, ValueError):
+            return None
+
+
+@lru_cache(maxsize=16)
+def read_header(location: Location) -> TiffHeader:
+    """Parse the header, and check that the file is as long as it says."""
+    with location.parsing("TIFF") as file:
+        size = file.seek(0, 2)
+        if size < 8:
+            raise InputError(f"{location}: the raster is empty (the file has {size} B)")
+        file.seek(0)
+        header = _parse(tifffile.TiffFile(file, name=location.name))
+    require_detected(location, header.dtype)
+    require_size(location, size, int((header.offsets + header.counts).max()))
+    block_bytes = header.block_shape[0] * header.block_shape[1] * header.samples * header.dtype.itemsize
+    if block_bytes > MAX_BLOCK_BYTES and not header.is_raw:
+        raise InputError(f"{location}: a compressed block is over {MAX_BLOCK_BYTES >> 30} GB; tile the file")
+    return header
+
+
+def _parse(tiff: tifffile.TiffFile) -> TiffHeader:
+    if not tiff.pages:
+        raise ValueError("it holds no image")
+    page = tiff.pages.first
+    pages = [page]
+    # Overviews and masks end the search, so that a COG's other headers are not fetched.
+    for other in tiff.pages:
+        if other.index and (other.hash != page.hash or len(pages) == 16):
+            break
+        pages += [other.aspage()] if other.index else []
+    if page.dtype is None:
+        raise ValueError("its sample format is unknown")
+    separate, _, height, width, samples = page.shaped
+    block = (page.tilelength, page.tilewidth) if page.is_tiled else (min(page.rowsperstrip, height), width)
+    grid = (separate * len(pages), -(-height // block[0]), -(-width // block[1]))
+    counts = np.array([each.databytecounts for each in pages], np.int64).reshape(grid)
+    is_raw = (
+        not page.is_tiled
+        and (page.compression, page.predictor, page.fillorder) == (1, 1, 1)
+        and page.bitspersample == 8 * page.dtype.itemsize
+        and bool(counts.all())
+    )
+    decode, tables = page.decode, page.jpegtables
+    return TiffHeader(
+        shape=(height, width),
+        dtype=page.dtype.newbyteorder(tiff.byteorder),
+        block_shape=(1, width) if is_raw else block,
+        bands=grid[0] * samples,
+        samples=samples,
+        offsets=_row_offsets(pages, grid, block[0]) if is_raw else _offsets(pages, grid),
+        counts=np.full((grid[0], height, 1), width * samples * page.dtype.itemsize) if is_raw else counts,
+        is_raw=is_raw,
+        decode=lambda data, index: decode(data, index % len(page.dataoffsets), jpegtables=tables)[0],
+        tags={tag.code: tag.value for tag in page.tags if tag.code not in _OFFSET_TAGS},
+        has_alpha=bool(page.extrasamples) and page.extrasamples[-1] in (1, 2) and page.dtype.kind == "u",
+        palette=page.colormap if page.photometric == tifffile.PHOTOMETRIC.PALETTE else None,
+    )
+
+
+def _offsets(pages: list[tifffile.TiffPage], grid: tuple[int, int, int]) -> np.ndarray:
+    return np.array([page.dataoffsets for page in pages], np.int64).reshape(grid)
+
+
+def _row_offsets(pages: list[tifffile.TiffPage], grid: tuple[int, int, int], strip_rows: int) -> np.ndarray:
+    """An uncompressed strip can be entered at any row, so each row is a block of its own."""
+    _, _, height, width, samples = pages[0].shaped
+    strip, row = np.divmod(np.arange(height), strip_rows)
+    return _offsets(pages, grid)[:, strip] + (row * width * samples * pages[0].bitspersample // 8)[:, None]
+
+
+@dataclass(frozen=True)
+class TiffRaster:
+    """One band of a TIFF."""
+
+    location: Location
+    shape: tuple[int, int]
+    block_shape: tuple[int, int]
+    band: int = 0
+    reads_part_rows: bool = False
+
+    @classmethod
+    def open(cls, location: Location, band: int = 0) -> "TiffRaster":
+        header = read_header(location)
+        return cls(location, header.shape, header.block_shape, band, header.is_raw)
+
+    def read(self, window: Window) -> np.ndarray:
+        header = read_header(self.location)
+        plane, sample = divmod(self.band, header.samples)
+        if not header.is_raw:
+            blocks = BlockIndex(
+                header.block_shape,
+                header.dtype,
+                header.offsets[plane],
+                header.counts[plane],
+                lambda data, number: header.decode(data, plane * header.offsets[0].size + number)[
+                    0, ..., sample
+                ],
+                header.no_data or 0,
+            )
+            return blocks.read(self.location, window)
+        starts = header.offsets[plane, window.row0 : window.row1, 0]
+        skip = window.col0 * header.samples * header.dtype.itemsize
+        values = read_rows(self.location, starts + skip, window.shape[1] * header.samples, header.dtype)
+        return np.ascontiguousarray(values[:, sample :: header.samples])

@@ -1,0 +1,1 @@
+"""Watch for new scenes, and send alerts."""

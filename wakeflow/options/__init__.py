@@ -1,1 +1,0 @@
-"""Settings that say where and when work runs. None of them changes a result."""

@@ -1,1 +1,0 @@
-"""Heading, speed and ambiguities. Numbers in, numbers out."""

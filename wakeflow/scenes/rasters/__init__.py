@@ -1,1 +1,0 @@
-"""Stored pixels, read by window. One module per container."""

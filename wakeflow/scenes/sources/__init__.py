@@ -1,0 +1,1 @@
+"""Find scenes without opening them."""

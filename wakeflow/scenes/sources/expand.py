@@ -1,0 +1,134 @@
+"""Turn what users give (paths, folders, globs, URLs, xarray objects, STAC) into one record per scene."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from shapely.geometry.base import BaseGeometry
+
+from wakeflow.config.stac import StacSettings
+from wakeflow.errors import InputError, WakeflowError, redact
+from wakeflow.io.aoi import read_aoi
+from wakeflow.io.http import is_http
+from wakeflow.io.storage import resolve
+from wakeflow.scenes.identity import scene_id_from_name
+from wakeflow.scenes.sources.folders import NothingFoundError, find_scenes, glob_files
+from wakeflow.scenes.sources.source import Source
+from wakeflow.scenes.sources.stac.listing import names_stac, preset_for, sources_at, sources_in
+
+__all__ = ["Source", "describe_sources", "expand_sources"]
+
+
+def expand_sources(
+    sources: Any,
+    storage_options: Mapping[str, Any] | None = None,
+    stac: StacSettings | None = None,
+    aoi: Any = None,
+) -> Iterator[Source]:
+    """Yield each scene once, lazily. ``aoi`` and ``stac`` select among STAC items only.
+
+    What cannot be listed (a missing path, a search that fails) yields a Source that fails on opening.
+    """
+    area = None if aoi is None else read_aoi(aoi, storage_options)
+    seen: set[str] = set()
+    for index, given in enumerate([sources] if _is_single(sources) else sources):
+        for source in _expand(given, index, storage_options, stac or StacSettings(), area):
+            identity = source.scene_id or source.url
+            if identity not in seen or source.array is not None:
+                seen.add(identity)
+                yield source
+
+
+def describe_sources(sources: Iterable[Source]) -> str:
+    """A table of scenes and their sizes, for a dry run. No pixel is read."""
+    listed = list(sources)
+    scenes = [source for source in listed if source.problem is None]
+    with ThreadPoolExecutor(4) as pool:
+        sizes = list(pool.map(_size_bytes, scenes))
+    lines = [f"{_in_units(size):>9}  {source.name}" for source, size in zip(scenes, sizes, strict=True)]
+    lines += [f"{'failed':>9}  {redact(source.problem)}" for source in listed if source.problem is not None]
+    total = f"{len(scenes)} scene{'s' * (len(scenes) != 1)}, {_in_units(sum(filter(None, sizes)))}"
+    return "\n".join([*lines, total + (f" and {sizes.count(None)} of unknown size" if None in sizes else "")])
+
+
+def _is_single(given: Any) -> bool:
+    return (
+        isinstance(given, str | os.PathLike | Mapping | Source)
+        or hasattr(given, "dims")
+        or (hasattr(given, "shape") and len(given.shape) > 1)
+        or not isinstance(given, Iterable)
+    )
+
+
+def _expand(
+    given: Any, index: int, options: Mapping[str, Any] | None, stac: StacSettings, aoi: BaseGeometry | None
+) -> Iterator[Source]:
+    if isinstance(given, Source):
+        yield given
+        return
+    if hasattr(given, "shape") or hasattr(given, "dims"):
+        yield Source(f"array-{index + 1}", array=given)
+        return
+    url = f"source-{index + 1}"
+    try:
+        if not isinstance(given, str | os.PathLike):
+            yield from sources_in(given, options, stac, aoi)
+            return
+        url = os.fspath(given)
+        preset = None if os.path.lexists(url) else preset_for(url)
+        if not url:
+            raise InputError("a source is an empty string")
+        if preset is None and "://" not in url:
+            url = resolve(url).path
+        if preset is not None:
+            yield from sources_at(url, preset, options, stac, aoi)
+        elif names_stac(url, options, stac):
+            for match in glob_files(url, options) or [url]:
+                try:
+                    yield from sources_at(match, None, options, stac, aoi)
+                except (WakeflowError, OSError) as error:
+                    yield Source.failed(match, error)
+        else:
+            yield from _from_store(url, options)
+    except Exception as error:  # Cloud libraries raise types of their own, and a catalogue can hold anything.
+        yield Source.failed(url, error)
+
+
+def _from_store(url: str, options: Mapping[str, Any] | None) -> Iterator[Source]:
+    is_empty = True
+    for found, info in find_scenes(url, options):
+        is_empty = False
+        if isinstance(info, Exception):
+            yield Source.failed(found, info)
+        else:
+            location = resolve(found, options)
+            name = location.parent.name if location.name.lower() == "manifest.safe" else location.name
+            size_bytes = info.get("size") if name == location.name else None
+            yield Source(found, options, scene_id_from_name(name), size_bytes)
+    if is_empty:
+        raise NothingFoundError(f"{redact(url)}: no scenes found there")
+
+
+def _size_bytes(source: Source) -> int | None:
+    if source.size_bytes is not None:
+        return source.size_bytes
+    if source.array is not None:
+        return int(source.array.nbytes)
+    try:
+        if source.assets is not None and source.assets.rasters:
+            return sum(resolve(url, source.storage_options).size() for url in source.assets.rasters.values())
+        location = resolve(source.url, source.storage_options)
+        location = location.parent if location.name.lower() == "manifest.safe" else location
+        if is_http(source.url) and source.scene_id and location.suffix != ".zip":
+            return None  # a web server does not say what a folder holds
+        return int(location.fs.du(location.path)) or None
+    except Exception:  # A size is a courtesy, and cloud libraries raise types of their own.
+        return None
+
+
+def _in_units(size_bytes: int | None) -> str:
+    if size_bytes is None:
+        return "?"
+    exponent = min((len(str(size_bytes)) - 1) // 3, 4)
+    return f"{size_bytes / 1000**exponent:.{min(exponent, 1)}f} {('B', 'kB', 'MB', 'GB', 'TB')[exponent]}"

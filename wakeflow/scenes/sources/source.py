@@ -1,0 +1,77 @@
+"""A scene that has been found but not opened. It is what the client sends to a worker."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from wakeflow.config.scenes import SceneSettings
+from wakeflow.config.stac import StacSettings
+from wakeflow.errors import InputError, WakeflowError, redact
+from wakeflow.io.http import is_http
+from wakeflow.io.storage import Location, resolve
+from wakeflow.scenes.open import open_product
+from wakeflow.scenes.product import Product
+from wakeflow.scenes.readers.bands import open_bands
+from wakeflow.scenes.sources.folders import NothingFoundError
+from wakeflow.scenes.sources.stac.items import ItemAssets, item_assets
+from wakeflow.scenes.sources.stac.walk import StacWalk
+
+
+@dataclass(frozen=True, repr=False)
+class Source:
+    """One scene, not yet opened. ``url`` and ``storage_options`` may hold secrets: show ``name``."""
+
+    url: str
+    storage_options: Mapping[str, Any] | None = field(default=None, compare=False)
+    scene_id: str | None = None
+    size_bytes: int | None = None
+    problem: Exception | None = field(default=None, compare=False)
+    """Why this could not be listed. Opening raises it, so that it is reported like any failed scene."""
+    assets: ItemAssets | None = field(default=None, compare=False)
+    array: Any = field(default=None, compare=False)
+    """An xarray object, in place of a file."""
+
+    @classmethod
+    def failed(cls, url: str, error: Exception) -> Self:
+        """Keeps a plain copy of the error: its causes may not pickle, and may quote a signed URL."""
+        message = redact(error if isinstance(error, WakeflowError | OSError) else f"{url}: {error!r}")
+        if "Unable to locate credentials" in message:
+            message += "; for a public bucket, set the storage option anon=true"
+        if isinstance(error, NothingFoundError):
+            return cls(url, problem=NothingFoundError(message))
+        return cls(url, problem=InputError(message) if isinstance(error, WakeflowError) else OSError(message))
+
+    @property
+    def name(self) -> str:
+        return redact(self.url)
+
+    def __repr__(self) -> str:
+        return f"Source({self.name!r})"
+
+    def open(self, settings: SceneSettings | None = None) -> Product:
+        if self.problem is not None:
+            raise self.problem.with_traceback(None)
+        if self.assets is not None and not self.assets.is_product:
+            return self._open_rasters(self.assets, settings)
+        return open_product(self.url if self.array is None else self.array, self.storage_options, settings)
+
+    def _open_rasters(self, assets: ItemAssets, settings: SceneSettings | None) -> Product:
+        return open_bands(
+            {name: resolve(url, self.storage_options) for name, url in assets.rasters.items()},
+            settings or SceneSettings(),
+            scene_id=assets.scene_id,
+            name=assets.name,
+            platform=assets.platform,
+            start_time=assets.start_time,
+            stop_time=assets.stop_time,
+            gamma0=assets.gamma0,
+            grd=self._parent_product(assets.derived_from) if assets.derived_from else None,
+        )
+
+    def _parent_product(self, item_url: str) -> Location | None:
+        walk = StacWalk(item_url, StacSettings(), None, None if is_http(item_url) else self.storage_options)
+        try:
+            parent = item_assets(walk.read(item_url), item_url)
+        except (InputError, FileNotFoundError):
+            return None  # the scene is still worth searching; its speeds will be null
+        return resolve(parent.url, self.storage_options) if parent.is_product and parent.scene_id else None

@@ -1,0 +1,133 @@
+"""Turn a STAC URL, public preset or object into sources, each with the options that its store needs."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+from urllib.parse import urlsplit
+
+from shapely.geometry.base import BaseGeometry
+
+from wakeflow.config.stac import StacSettings
+from wakeflow.errors import InputError, redact
+from wakeflow.io.http import is_http
+from wakeflow.io.storage import resolve
+from wakeflow.scenes.identity import scene_id_from_name
+from wakeflow.scenes.sources.source import Source
+from wakeflow.scenes.sources.stac.items import item_assets, links
+from wakeflow.scenes.sources.stac.walk import ENDPOINTS, StacWalk, is_stac
+
+
+@dataclass(frozen=True)
+class Preset:
+    api_url: str
+    collection: str = "sentinel-1-grd"
+    s3_options: dict[str, Any] = field(default_factory=dict)
+    token_url: str | None = None
+
+
+PRESETS = {
+    "earth-search": Preset(
+        "https://earth-search.aws.element84.com/v1",
+        s3_options={"requester_pays": True, "client_kwargs": {"region_name": "eu-central-1"}},
+    ),
+    "planetary-computer": Preset(
+        "https://planetarycomputer.microsoft.com/api/stac/v1",
+        token_url="https://planetarycomputer.microsoft.com/api/sas/v1/token",
+    ),
+    "copernicus": Preset(
+        "https://stac.dataspace.copernicus.eu/v1",
+        s3_options={
+            "endpoint_url": "https://eodata.dataspace.copernicus.eu",
+            # The free quota is four connections and 2,000 requests a minute.
+            "config_kwargs": {"max_pool_connections": 2, "retries": {"mode": "adaptive", "max_attempts": 10}},
+        },
+    ),
+}
+
+
+def preset_for(url: str) -> Preset | None:
+    """The preset with this name, or the one whose API this URL belongs to."""
+    for name, preset in PRESETS.items():
+        if url.lower().replace("_", "-") == name or f"{url}/".startswith(f"{preset.api_url}/"):
+            return preset
+    return None
+
+
+def names_stac(url: str, options: Mapping[str, Any] | None, stac: StacSettings) -> bool:
+    """Files go by their extension. An API's URL has none, so its server is asked what it holds."""
+    location = resolve(url, options)
+    if location.suffix in (".json", ".geojson"):
+        return True
+    if not is_http(url) or location.suffix[1:].isalpha() or scene_id_from_name(location.name):
+        return False
+    if location.name in ENDPOINTS:
+        return True
+    headers = {"Accept": "application/json, */*;q=0.5", **(options or {}).get("headers", {}), **stac.headers}
+    info = resolve(url, {**(options or {}), "headers": headers}).info()
+    return info is not None and "json" in info["mimetype"]
+
+
+def sources_at(
+    url: str,
+    preset: Preset | None,
+    options: Mapping[str, Any] | None,
+    stac: StacSettings,
+    aoi: BaseGeometry | None,
+) -> Iterator[Source]:
+    if preset is not None and (not is_http(url) or url.rstrip("/") == preset.api_url):
+        if aoi is None and not (stac.start or stac.search or stac.max_items):
+            raise InputError(
+                f"{url} holds millions of scenes: give an area (--aoi) or a first date (--start)"
+            )
+        url = stac.api_url or preset.api_url
+        stac = stac.model_copy(update={"collections": stac.collections or (preset.collection,)})
+    walk = StacWalk(url, stac, aoi, options)
+    yield from _from_items(walk.items(), preset, options, stac)
+
+
+def sources_in(
+    given: Any, options: Mapping[str, Any] | None, stac: StacSettings, aoi: BaseGeometry | None
+) -> Iterator[Source]:
+    """A dictionary, or an item from pystac."""
+    document = given.to_dict(transform_hrefs=False) if hasattr(given, "get_self_href") else given
+    if not is_stac(document):
+        raise InputError(
+            f"a source must be a path, URL, xarray object or STAC item, not a {type(given).__name__}"
+        )
+    url = next((link["href"] for link in links(document, "self")), None) or resolve("item.json").path
+    yield from _from_items(StacWalk(url, stac, aoi, options).items(document), preset_for(url), options, stac)
+
+
+def _from_items(
+    items: Iterator[tuple[Any, str]],
+    preset: Preset | None,
+    options: Mapping[str, Any] | None,
+    stac: StacSettings,
+) -> Iterator[Source]:
+    for item, base_url in items:
+        if isinstance(item, Exception):
+            yield Source.failed(base_url, item)
+            continue
+        try:
+            assets = item_assets(item, base_url)
+        except InputError as error:
+            yield Source.failed(f"{redact(base_url)}#{item.get('id')}", error)
+        else:
+            asset_options = _asset_options(assets.url, preset, options, stac)
+            yield Source(assets.url, asset_options, assets.scene_id, assets.size_bytes, assets=assets)
+
+
+def _asset_options(
+    url: str, preset: Preset | None, options: Mapping[str, Any] | None, stac: StacSettings
+) -> dict[str, Any]:
+    own = dict((options if stac.storage_options is None else stac.storage_options) or {})
+    if is_http(url):
+        in_azure = (urlsplit(url).hostname or "").endswith(".blob.core.windows.net")
+        token_url = stac.token_url or (preset.token_url if preset and in_azure else None)
+        return {"token_url": token_url, **own} if token_url else own
+    if preset is None or not url.startswith("s3://"):
+        return own
+    defaults = dict(preset.s3_options)
+    if "endpoint_url" in own.get("client_kwargs", {}):
+        defaults.pop("endpoint_url", None)
+    return defaults | own

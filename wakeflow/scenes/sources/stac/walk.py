@@ -1,0 +1,204 @@
+"""Find the items of a STAC item, static catalogue or API (STAC 1.0 and 1.1; STAC API item search)."""
+
+import json
+import logging
+from collections.abc import Iterator, Mapping
+from itertools import islice
+from typing import Any
+from urllib.parse import parse_qsl, urlencode, urlsplit
+
+import shapely
+from shapely.geometry.base import BaseGeometry
+
+from wakeflow.config.stac import StacSettings
+from wakeflow.errors import InputError, redact
+from wakeflow.io.http import MAX_JSON_BYTES, HttpRefusalError, is_http, open_http
+from wakeflow.io.storage import resolve
+from wakeflow.scenes.sources.stac.items import item_footprint, item_times, join, links
+
+_log = logging.getLogger(__name__)
+
+Document = dict[str, Any]
+
+ENDPOINTS = ("search", "items")
+"""The last part of the URLs that take a query."""
+
+_MAX_DEPTH = 32
+_MAX_SEARCH_VERTICES = 200
+
+
+def is_stac(document: object) -> bool:
+    if not isinstance(document, Mapping):
+        return False
+    if document.get("type") == "FeatureCollection" and isinstance(document.get("features"), list):
+        return all(
+            isinstance(feature, Mapping) and "assets" in feature for feature in document["features"][:1]
+        )
+    return "stac_version" in document or "assets" in document or bool(links(document, "search"))
+
+
+class StacWalk:
+    """One pass through a catalogue, filtered by collection, dates and area."""
+
+    def __init__(
+        self,
+        root_url: str,
+        settings: StacSettings,
+        aoi: BaseGeometry | None,
+        storage_options: Mapping[str, Any] | None,
+    ) -> None:
+        self._root_url = root_url
+        self._settings = settings
+        self._aoi = aoi
+        self._storage_options = storage_options
+        self._visited = {root_url}
+
+    def read(
+        self, url: str, body: Document | None = None, headers: Mapping[str, str] | None = None
+    ) -> Document:
+        if is_http(url):
+            # The user's headers are credentials, and a catalogue can link to any host.
+            at_home = urlsplit(url)[:2] == urlsplit(self._root_url)[:2]
+            store, path = open_http(url, self._storage_options if at_home else None)
+            document = store.request_json(
+                path, body, {**(self._settings.headers if at_home else {}), **(headers or {})}
+            )
+        else:
+            content = resolve(url, self._storage_options).read_bytes(MAX_JSON_BYTES)
+            try:
+                document = json.loads(content)
+            except (ValueError, RecursionError) as error:
+                raise InputError(f"{redact(url)}: not valid JSON ({error})") from None
+        if not is_stac(document):
+            raise InputError(f"{redact(url)}: not a STAC item, catalogue or search result")
+        return document
+
+    def items(self, root: Document | None = None) -> Iterator[tuple[Document | Exception, str]]:
+        """Each wanted item, or the failure to read one branch, with the URL that its links start from."""
+        found = self._from_root_url() if root is None else self._walk(root, self._root_url, 0)
+        wanted = (pair for pair in found if isinstance(pair[0], Exception) or self._is_wanted(pair[0]))
+        return islice(wanted, self._settings.max_items)
+
+    def _from_root_url(self) -> Iterator[tuple[Document | Exception, str]]:
+        url, parts = self._root_url, urlsplit(self._root_url)
+        endpoint = parts.path.rstrip("/").rpartition("/")[2] if is_http(url) else None
+        if endpoint not in ENDPOINTS:
+            return self._walk(self.read(url), url, 0)
+        return self._search(url) if endpoint == "search" and not parts.query else self._get_pages(url)
+
+    def _walk(self, document: Document, url: str, depth: int) -> Iterator[tuple[Document | Exception, str]]:
+        kind = document.get("type")
+        # Collections can have assets too, and before STAC 1.0 they had no type.
+        is_group = kind in ("Catalog", "Collection", "FeatureCollection") or "extent" in document
+        if kind == "Feature" or ("assets" in document and not is_group):
+            yield document, url
+        elif kind == "FeatureCollection":
+            yield from self._pages(document, url, None)
+        elif listings := links(document, "items"):
+            yield from self._get_pages(join(url, listings[0]["href"]))
+        elif searches := links(document, "search"):
+            yield from self._search(join(url, searches[0]["href"]))
+        elif depth == _MAX_DEPTH:
+            raise InputError(f"{redact(url)}: catalogues are nested more than {_MAX_DEPTH} deep")
+        else:
+            for link in links(document, "item") + links(document, "child"):
+                target = join(url, link["href"])
+                if target not in self._visited:
+                    self._visited.add(target)
+                    try:
+                        yield from self._walk(self.read(target), target, depth + 1)
+                    except (InputError, OSError) as error:
+                        yield error, target
+
+    def _search(self, url: str) -> Iterator[tuple[Document, str]]:
+        # POST comes first even where only GET is advertised: older servers list one link for both.
+        body = self._query(exact_area=True)
+        try:
+            first = self.read(url, body)
+        except (HttpRefusalError, FileNotFoundError) as error:
+            if isinstance(error, HttpRefusalError) and error.status not in (405, 501):
+                raise
+            return self._get_pages(url)
+        return self._pages(first, url, body)
+
+    def _get_pages(self, url: str) -> Iterator[tuple[Document, str]]:
+        query = self._query(exact_area=False)
+        if urlsplit(url).path.rstrip("/").endswith("/items"):
+            query.pop("collections", None)
+        url = _with_query(url, query)
+        return self._pages(self.read(url), url, None)
+
+    def _query(self, exact_area: bool) -> Document:
+        query: Document = {"limit": min(self._settings.page_size, self._settings.max_items or 10**9)}
+        if self._settings.collections:
+            query["collections"] = list(self._settings.collections)
+        ends = (self._settings.start, self._settings.end)
+        if any(ends):
+            query["datetime"] = "/".join(
+                end.isoformat().replace("+00:00", "Z") if end else ".." for end in ends
+            )
+        if self._aoi is not None:
+            if exact_area and not self._aoi.equals(self._aoi.envelope):
+                query["intersects"] = json.loads(shapely.to_geojson(_outline(self._aoi)))
+            else:
+                query["bbox"] = list(self._aoi.bounds)
+        return query | self._settings.search
+
+    def _pages(self, page: Document, url: str, body: Document | None) -> Iterator[tuple[Document, str]]:
+        previous: tuple[Any, ...] = ()
+        asked = set()
+        while True:
+            features = [feature for feature in page.get("features", []) if isinstance(feature, dict)]
+            yield from ((feature, url) for feature in features)
+            following = links(page, "next")
+            if not following:
+                return
+            link = following[0]
+            url = join(url, link["href"])
+            if str(link.get("method", "GET")).upper() == "POST":
+                body = {
+                    **((body or {}) if link.get("merge") or "body" not in link else {}),
+                    **link.get("body", {}),
+                }
+            else:
+                body = None
+            request = json.dumps([url, body, link.get("headers")], sort_keys=True)
+            ids = tuple(feature.get("id") for feature in features)
+            if request in asked or (ids and ids == previous):
+                raise InputError(f"{redact(url)}: the search's pages go round in a circle")
+            asked.add(request)
+            previous = ids
+            page = self.read(url, body, link.get("headers"))
+
+    def _is_wanted(self, item: Document) -> bool:
+        settings = self._settings
+        collection = item.get("collection")
+        if settings.collections and collection and collection not in settings.collections:
+            return False
+        first, last = item_times(item)
+        if (settings.start and last and last < settings.start) or (
+            settings.end and first and first > settings.end
+        ):
+            return False
+        footprint = None if self._aoi is None else item_footprint(item)
+        return footprint is None or footprint.intersects(self._aoi)
+
+
+def _outline(aoi: BaseGeometry) -> BaseGeometry:
+    """Something that covers the area and is simple enough for a server; items are checked exactly after."""
+    if shapely.get_num_coordinates(aoi) > _MAX_SEARCH_VERTICES:
+        aoi = shapely.union_all(shapely.envelope(shapely.get_parts(aoi)))
+    if shapely.get_num_coordinates(aoi) > _MAX_SEARCH_VERTICES:
+        aoi = aoi.envelope
+    return shapely.orient_polygons(aoi)
+
+
+def _with_query(url: str, fields: Mapping[str, Any]) -> str:
+    def as_text(value: Any) -> str:
+        if isinstance(value, list | tuple) and not any(isinstance(part, dict) for part in value):
+            return ",".join(map(str, value))
+        return value if isinstance(value, str) else json.dumps(value)
+
+    parts = urlsplit(url)
+    query = {key: as_text(value) for key, value in fields.items()} | dict(parse_qsl(parts.query))
+    return parts._replace(query=urlencode(query)).geturl()

@@ -1,0 +1,1 @@
+"""Find ships and measure their hulls."""

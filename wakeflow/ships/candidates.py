@@ -1,0 +1,206 @@
+"""From CFAR hits to candidates: outline each bright object and test whether it can be a ship.
+
+A candidate depends only on the pixels near the cell that gave it, never on other cells' candidates, so that
+it is the same in any block that holds that cell.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from wakeflow.config.ships import ShipSettings
+from wakeflow.ships.cfar import BOXES_PX, Clutter, SearchPlan, find_hits
+from wakeflow.ships.hull import (
+    Blob,
+    Hull,
+    Sea,
+    cut_square,
+    fit_hull,
+    grow_blob,
+    outline_levels,
+    smooth_amplitude,
+)
+
+Pixel = tuple[int, int]
+
+_SEED_RADIUS_PX = 3
+# Bounds the work on unmasked land, where every few pixels hold a bright point.
+_MAX_OBJECTS_PER_CELL = 8
+_RAY_ANGLES = np.linspace(0, 2 * np.pi, 96, endpoint=False)[:, None]
+_RAY_LENGTH_PX = 24
+_EXTENDED_AREA_PX = 50
+_MAX_ASPECT = 40
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A ship, or a part of one that another candidate covers too."""
+
+    hull: Hull
+    """About the seed, which keeps its digits the same wherever the block starts."""
+    seed: Pixel
+    """Its brightest point."""
+    amplitude: float
+    """Smoothed, at the seed."""
+    sea_amplitude: float
+    peak_power: float
+    energy: float
+    """Power above the sea, summed over the object."""
+
+
+def find_candidates(
+    power: np.ndarray,
+    core: tuple[slice, slice],
+    plan: SearchPlan,
+    settings: ShipSettings,
+    white: float | None,
+) -> list[Candidate]:
+    """The candidates from the cells that start within ``core``.
+
+    ``white`` is the amplitude at which an 8-bit picture clips, or None for other images.
+    """
+    hits, clutter = find_hits(power, plan.cell_px, settings.false_alarm_rate, (white or np.inf) ** 2)
+    candidates = []
+    for corner, cell_hits in _by_cell(hits, plan.cell_px):
+        if not all(part.start <= start < part.stop for part, start in zip(core, corner, strict=True)):
+            continue
+        sea = _sea_at(clutter, corner, plan.cell_px)
+        covered: set[Pixel] = set()
+        fresh = (item for item in _seeds(power, cell_hits, corner, plan.cell_px) if item[0] not in covered)
+        for _, (seed, peak) in zip(range(_MAX_OBJECTS_PER_CELL), fresh, strict=False):
+            is_white = white is not None and peak >= 0.75 * white
+            if not is_white and peak < sea.level * 10 ** (settings.min_contrast_db / 20):
+                break
+            blob, hull = _outline(power, seed, peak, sea, plan, white is not None)
+            covered.update(zip((blob.rows + seed[0]).tolist(), (blob.cols + seed[1]).tolist(), strict=True))
+            if (
+                hull is not None
+                and _stands_out(power, seed, blob, sea, plan, settings, is_white)
+                and not _touches_no_data(power, seed, blob)
+            ):
+                candidates.append(_candidate(power, seed, blob, hull, sea))
+    return candidates
+
+
+def find_candidate_at(
+    power: np.ndarray,
+    point: Pixel,
+    radius_px: int,
+    plan: SearchPlan,
+    settings: ShipSettings,
+    white: float | None,
+) -> Candidate | None:
+    """The brightest object near a point where a ship is known to be, if one shows there."""
+    _, clutter = find_hits(power, plan.cell_px, settings.false_alarm_rate)
+    sea = _sea_at(clutter, point, plan.cell_px)
+    near = smooth_amplitude(cut_square(power, *point, radius_px + 1))
+    row, col = np.unravel_index(near.argmax(), near.shape)
+    seed, peak = (point[0] + int(row) - radius_px, point[1] + int(col) - radius_px), float(near.max())
+    if not peak > max(sea.level + 5 * sea.sigma, 1.3 * sea.level):
+        return None
+    for _ in range(4):
+        blob, hull = _outline(power, seed, peak, sea, plan, white is not None)
+        if hull is not None:
+            return _candidate(power, seed, blob, hull, sea)
+        brightest = blob.amplitude.argmax()
+        seed = (seed[0] + int(blob.rows[brightest]), seed[1] + int(blob.cols[brightest]))
+        peak = float(blob.amplitude[brightest])
+    return None
+
+
+def _by_cell(hits: np.ndarray, cell_px: int) -> Iterator[tuple[Pixel, np.ndarray]]:
+    corners = hits[:, 1:] // cell_px * cell_px
+    order = np.lexsort(corners.T)
+    starts = np.flatnonzero(np.diff(corners[order], axis=0).any(axis=1)) + 1
+    for group in np.split(order, starts):
+        if group.size:
+            yield (int(corners[group[0], 0]), int(corners[group[0], 1])), hits[group]
+
+
+def _sea_at(clutter: Clutter, point: Pixel, cell_px: int) -> Sea:
+    finest = (0, point[0] // cell_px, point[1] // cell_px)
+    level = float(np.sqrt(np.maximum(clutter.mean[finest], 0)))
+    return Sea(level, level / (2 * math.sqrt(clutter.looks[finest])))
+
+
+def _seeds(power: np.ndarray, hits: np.ndarray, corner: Pixel, cell_px: int) -> Iterator[tuple[Pixel, float]]:
+    """The local maxima within one cell's hits, with their amplitudes, brightest first."""
+    radius = cell_px // 2 + BOXES_PX[-1] + _SEED_RADIUS_PX
+    top, left = (start + cell_px // 2 - radius for start in corner)
+    amplitude = smooth_amplitude(cut_square(power, top + radius, left + radius, radius + 1))
+    in_hit = np.zeros(amplitude.shape, bool)
+    for scale, box_px in enumerate(BOXES_PX):
+        _, rows, cols = (hits[hits[:, 0] == scale] - (0, top, left)).T[:, :, None, None]
+        in_hit[rows + np.arange(box_px)[:, None], cols + np.arange(box_px)] = True
+    is_summit = amplitude == ndimage.maximum_filter(amplitude, 2 * _SEED_RADIUS_PX + 1)
+    rows, cols = np.nonzero(in_hit & is_summit)
+    peaks = amplitude[rows, cols]
+    for index in np.argsort(-peaks, kind="stable"):
+        yield (top + int(rows[index]), left + int(cols[index])), float(peaks[index])
+
+
+def _outline(
+    power: np.ndarray, seed: Pixel, peak: float, sea: Sea, plan: SearchPlan, is_clipped: bool
+) -> tuple[Blob, Hull | None]:
+    """A seed's blob, and its hull unless it is too long or belongs to a brighter seed."""
+    for level in outline_levels(peak, sea, is_clipped):
+        blob = grow_blob(power, seed, level, sea, plan.reach_px)
+        if blob.amplitude.max() > peak:
+            break
+        if blob.is_bounded:
+            hull = fit_hull(blob, sea)
+            if hull.length_px <= min(plan.max_length_px, _MAX_ASPECT * hull.width_px):
+                return blob, hull
+    return blob, None
+
+
+def _stands_out(
+    power: np.ndarray,
+    seed: Pixel,
+    blob: Blob,
+    sea: Sea,
+    plan: SearchPlan,
+    settings: ShipSettings,
+    is_white: bool,
+) -> bool:
+    """Test the object again, against the brightest ray that leaves it.
+
+    A speckle on a wake, a sidelobe or a front passes the CFAR test, but the line runs on beside it.
+    """
+    start = min(int(np.hypot(blob.rows, blob.cols).max()) + 2, plan.reach_px - _RAY_LENGTH_PX)
+    radius = start + _RAY_LENGTH_PX
+    amplitude = smooth_amplitude(cut_square(power, *seed, radius + 1))
+    steps = np.arange(start, radius)
+    rows, cols = (np.rint(radius + steps * part(_RAY_ANGLES)).astype(int) for part in (np.cos, np.sin))
+    # The brightest of many rays over plain sea is itself about one sigma high.
+    beside = max(float(np.median(amplitude[rows, cols], axis=1).max()) - sea.sigma, sea.level)
+    peak = float(amplitude[radius, radius])
+    if is_white:
+        return peak - beside > 0.3 * (peak - sea.level)
+    ratio = 10 ** (settings.min_contrast_db / 20)
+    if sea.level > 0 and (blob.rows.size < _EXTENDED_AREA_PX or beside > sea.level + 2 * sea.sigma):
+        ratio = max(ratio, 1 + 6 * sea.sigma / sea.level)
+    return peak >= ratio * beside
+
+
+def _touches_no_data(power: np.ndarray, seed: Pixel, blob: Blob) -> bool:
+    """Swath fringes and land that sticks out of its mask touch no data. Holes in a hull do not count."""
+    rows = np.clip(blob.rows + seed[0], 0, power.shape[0] - 1)
+    cols = np.clip(blob.cols + seed[1], 0, power.shape[1] - 1)
+    top, left = max(rows.min() - 4, 0), max(cols.min() - 4, 0)
+    missing = np.isnan(power[top : rows.max() + 5, left : cols.max() + 5])
+    if not missing.any():
+        return False
+    own = np.zeros(missing.shape, bool)
+    own[rows - top, cols - left] = True
+    own = ndimage.binary_fill_holes(own)
+    return bool((missing & ~own & ndimage.binary_dilation(own, iterations=3)).sum() >= 4)
+
+
+def _candidate(power: np.ndarray, seed: Pixel, blob: Blob, hull: Hull, sea: Sea) -> Candidate:
+    peak_power = float(np.fmax.reduce(cut_square(power, *seed, 2), axis=None))
+    energy = float((blob.amplitude.astype(float) ** 2 - sea.level**2).sum())
+    return Candidate(hull, seed, float(blob.amplitude.max()), sea.level, peak_power, energy)

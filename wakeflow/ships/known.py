@@ -1,0 +1,114 @@
+"""Ships whose positions the user gives, in place of a search."""
+
+import logging
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from wakeflow.errors import InputError, redact
+from wakeflow.io.storage import resolve
+from wakeflow.io.tables.columns import LAT, LON, Column
+from wakeflow.io.tables.read import read_table
+from wakeflow.scenes.identity import scene_id_from_name
+from wakeflow.scenes.product import Product
+from wakeflow.ships.table import HULL_COLUMNS
+
+_COLUMNS = (
+    Column("row", "number", ("line",)),
+    Column("col", "number", ("column", "sample", "pixel")),
+    LON,
+    LAT,
+    Column("scene", "text", ("scene_id", "image", "file", "filename", "chip")),
+    Column("name", "text", ("ship", "ship_name", "vessel_name")),
+)
+_SUFFIX = re.compile(r"(\.(tiff?|png|jpe?g|npy|mat|safe|zip|zarr|h5|xml|nc))+$")
+
+logger = logging.getLogger("wakeflow")
+
+
+@dataclass(frozen=True)
+class KnownShips:
+    """Positions in pixels or in longitude and latitude, each for one scene or for any."""
+
+    source: str
+    table: pd.DataFrame
+
+    def in_scene(self, product: Product) -> pd.DataFrame:
+        """The ships that lie in a scene, sorted by row and column, with empty hull columns."""
+        names = {_scene_key(name) for name in (product.name, product.scene_id)}
+        ships = self.table[self.table["scene"].isna() | self.table["scene"].isin(names)].copy()
+        if ships.empty:
+            logger.warning("%s lists no ship for %s", self.source, product.name)
+        has_pixel = ships["row"].notna()
+        # Pixels belong to one raster, so a position on the map is preferred unless the row names its scene.
+        by_map = ships["lon"].notna() & ~(
+            has_pixel & (ships["scene"].notna() | (product.geolocation is None))
+        )
+        if by_map.any():
+            ships.loc[by_map, ["row", "col"]] = self._to_pixels(ships[by_map], product)
+        inside = ships["row"].between(-0.5, product.shape[0] - 0.5) & ships["col"].between(
+            -0.5, product.shape[1] - 0.5
+        )
+        for line, ship in ships[~inside & ~by_map].iterrows():
+            position = f"row {ship['row']:g}, col {ship['col']:g}"
+            problem = f"{self.source}: line {line}: {position} is outside {product.name}"
+            if pd.notna(ship["scene"]):
+                raise InputError(f"{problem}, whose shape is {product.shape}")
+            logger.warning("%s, and is left out", problem)
+        ships = ships[inside]
+        ships[["row", "col"]] = np.clip(ships[["row", "col"]].to_numpy(), 0, np.subtract(product.shape, 1))
+        ships = ships[~ships[["row", "col"]].round().duplicated()].sort_values(
+            ["row", "col"], ignore_index=True
+        )
+        names_given = ships["name"].astype(object).where(ships["name"].notna(), None)
+        return ships.reindex(columns=["row", "col", *HULL_COLUMNS]).assign(flags="", name=names_given)
+
+    def _to_pixels(self, ships: pd.DataFrame, product: Product) -> np.ndarray:
+        if product.geolocation is None:
+            raise InputError(
+                f"{self.source}: {product.name} has no georeferencing; give its ships as row and col"
+            )
+        lon, lat = ships["lon"].to_numpy(), ships["lat"].to_numpy()
+        # Far from a scene, its geolocation cannot be inverted.
+        near = shapely.dwithin(product.footprint(), shapely.points(lon, lat), 0.01)
+        pixels = np.full((len(ships), 2), np.nan)
+        if near.any():
+            pixels[near] = np.column_stack(product.geolocation.to_pixel(lon[near], lat[near]))
+        return pixels
+
+
+def read_known_ships(
+    path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
+) -> KnownShips:
+    """Read CSV, GeoJSON or GeoParquet with ``row`` and ``col``, or ``lon`` and ``lat``, or geometries."""
+    source = redact(path)
+    table = read_table(resolve(path, storage_options), _COLUMNS)
+    if not ({"row", "col"} <= set(table) or {"lon", "lat"} <= set(table)):
+        raise InputError(f"{source}: it needs the columns row and col, or lon and lat")
+    table = table.reindex(columns=[column.name for column in _COLUMNS])
+    for pair in (["row", "col"], ["lon", "lat"]):
+        table.loc[table[pair].isna().any(axis=1), pair] = np.nan
+    for is_wrong, problem in (
+        (table["row"].isna() & table["lon"].isna(), "the ship has no complete position"),
+        (
+            table["row"].isna() & ((table["lat"].abs() > 90) | (table["lon"].abs() > 360)),
+            "the position is not a longitude and latitude in degrees",
+        ),
+    ):
+        if is_wrong.any():
+            raise InputError(f"{source}: line {table.index[is_wrong][0]}: {problem}")
+    table["lon"] = table["lon"].mask(table["lon"].abs() > 180, (table["lon"] + 180) % 360 - 180)
+    table["scene"] = table["scene"].astype(object).map(_scene_key, na_action="ignore")
+    return KnownShips(source, table)
+
+
+def _scene_key(name: str) -> str:
+    """A scene's name without its folder, extension, checksum or case."""
+    base = re.split(r"[/\\]", name.rstrip("/\\"))[-1]
+    return _SUFFIX.sub("", (scene_id_from_name(base) or base).casefold())

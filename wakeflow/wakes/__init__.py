@@ -1,0 +1,1 @@
+"""Find a ship's wake, and read its heading and speed from it."""

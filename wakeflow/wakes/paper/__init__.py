@@ -1,0 +1,1 @@
+"""The published method and its baselines."""

@@ -1,0 +1,138 @@
+"""What the wake detectors take and return.
+
+Points are (row, col) in the caller's image, naming pixel centres. Directions are clockwise from image up.
+"""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from wakeflow.inversion.solution import Solution
+
+Point = tuple[float, float]
+ArmKind = Literal["turbulent", "narrow_v", "kelvin"]
+
+# Values of Tile.mask.
+SEA, OWN_SHIP, OTHER_SHIP, LAND, NO_DATA = range(5)
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What is known about a ship beyond the pixels. Every field is optional."""
+
+    azimuth_deg: float = 180.0
+    """The image direction of flight."""
+    pixel_spacing_m: tuple[float, float] | None = None
+    max_offset_px: float | None = None
+    """The farthest that the fastest ship is imaged from its wake."""
+    neighbours: tuple[Point, ...] = ()
+    land: np.ndarray | None = None
+    """True on land; the image's shape."""
+
+
+@dataclass(frozen=True)
+class Tile:
+    """The square, ship-centred grid that a detector worked on."""
+
+    image: np.ndarray
+    """Power, float32, ships included; NaN where there is no data."""
+    mask: np.ndarray
+    """uint8: SEA, or why the pixel was left out."""
+    origin: Point
+    """Where the centre of the tile's first pixel lies in the caller's image."""
+    step_px: float = 1.0
+    """Image pixels per tile pixel."""
+
+    def to_image(self, point: Point) -> Point:
+        return float(self.origin[0] + point[0] * self.step_px), float(
+            self.origin[1] + point[1] * self.step_px
+        )
+
+    def to_tile(self, point: Point) -> Point:
+        return (point[0] - self.origin[0]) / self.step_px, (point[1] - self.origin[1]) / self.step_px
+
+    @property
+    def centre(self) -> Point:
+        """The middle of the tile in the caller's image: within half a pixel of the ship."""
+        return self.to_image(((self.image.shape[0] - 1) / 2, (self.image.shape[1] - 1) / 2))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Line strengths over (offset, angle): the MAP estimate, and the plain Radon transform beside it."""
+
+    values: np.ndarray
+    plain: np.ndarray
+    offsets_px: np.ndarray
+    """Evenly spaced, in tile pixels: a line's distance from the centre, or a half-line's apex offset."""
+    angles_deg: np.ndarray
+    """Evenly spaced."""
+
+
+@dataclass(frozen=True)
+class Arm:
+    """One half-line of a wake."""
+
+    kind: ArmKind
+    start: Point
+    end: Point
+    direction_deg: float
+    f_index: float
+    """Mean along the arm over the mean of the sea, minus one."""
+    score: float
+    """The statistic that confirms this arm; higher is surer."""
+    confirmed: bool = True
+
+
+@dataclass(frozen=True)
+class Wake:
+    """The result for one ship. What was not measured is None, and ``flags`` says why."""
+
+    found: bool
+    score: float | None
+    direction_deg: float | None = None
+    """Where the wake trails from its apex."""
+    apex: Point | None = None
+    candidates: tuple[Arm, ...] = ()
+    """Every arm that was tested, confirmed or not."""
+    direction_sigma_deg: float | None = None
+    apex_sigma_px: float | None = None
+    kelvin_wavelength_px: float | None = None
+    flags: tuple[str, ...] = ()
+    ship: Point | None = None
+    surroundings: Surroundings | None = field(default=None, compare=False)
+    tile: Tile | None = field(default=None, compare=False)
+    estimate: Estimate | None = field(default=None, compare=False)
+    solution: "Solution | None" = field(default=None, compare=False)
+    heading_deg: float | None = None
+    """Where the ship is going, clockwise from true north. It needs a georeferenced scene."""
+    heading_sigma_deg: float | None = None
+    speed_ms: float | None = None
+    """From the azimuth offset. It needs the radar's geometry."""
+    speed_sigma_ms: float | None = None
+
+    @property
+    def arms(self) -> tuple[Arm, ...]:
+        """The confirmed arms."""
+        return tuple(arm for arm in self.candidates if arm.confirmed)
+
+    def plot(self) -> "Figure":
+        """The tile, the plain transform, the MAP estimate, the arms and the solver's convergence."""
+        from wakeflow.report.plots import plot_wake
+
+        return plot_wake(self)
+
+    def _repr_html_(self) -> str:
+        from wakeflow.report.reprs import wake_html
+
+        return wake_html(self)
+
+    def __repr__(self) -> str:
+        parts = [f"found={self.found}", "score=None" if self.score is None else f"score={self.score:.2f}"]
+        if self.direction_deg is not None and self.apex is not None:
+            parts += [f"direction_deg={self.direction_deg:.1f}", "apex=({:.1f}, {:.1f})".format(*self.apex)]
+        return f"Wake({', '.join(parts)}, arms={[arm.kind for arm in self.arms]}, flags={self.flags})"

@@ -1,0 +1,156 @@
+"""Size and cut a ship's tile, and hand it to the chosen wake detector."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from wakeflow.backscatter import multilook
+from wakeflow.config.wakes import WakeSettings
+from wakeflow.errors import InputError
+from wakeflow.wakes.auto import detect as auto
+from wakeflow.wakes.auto.frame import max_offset_px
+from wakeflow.wakes.masks import mask_ships
+from wakeflow.wakes.paper import detect as paper
+from wakeflow.wakes.records import LAND, NO_DATA, OWN_SHIP, SEA, Point, Surroundings, Tile, Wake
+
+
+def first_pixel(ship: Point, width_px: int) -> tuple[int, int]:
+    """The top left corner of a square of this width around the ship."""
+    return math.floor(ship[0] - width_px / 2 + 1), math.floor(ship[1] - width_px / 2 + 1)
+
+
+def other_ships(ship: Point, positions: np.ndarray | Sequence[Point]) -> tuple[Point, ...]:
+    """The positions, less the ship's own."""
+    points = np.asarray(positions, float)
+    if points.size and (points.shape[-1:] != (2,) or not np.isfinite(points).all()):
+        raise InputError(f"neighbours must be finite (row, col) pairs; their shape is {points.shape}")
+    points = points.reshape(-1, 2)
+    return tuple((row, col) for row, col in points[np.hypot(*(points - ship).T) > 1].tolist())
+
+
+def cut_tile(
+    power: np.ndarray,
+    ship: Point,
+    size_px: int,
+    surroundings: Surroundings,
+    step_px: int = 1,
+    corner: tuple[int, int] = (0, 0),
+) -> Tile:
+    """Centre on the ship, average ``step_px`` pixels each way, and mask ships, land and no data.
+
+    ``corner`` is where ``power`` and the land start in the image that the points refer to.
+    """
+    width_px = size_px * step_px
+    row, col = first_pixel(ship, width_px)
+    start = (row - corner[0], col - corner[1])
+    image = multilook(_square(power, start, width_px), step_px)
+    mask = np.where(np.isnan(image), NO_DATA, SEA).astype(np.uint8)
+    if surroundings.land is not None:
+        mask[multilook(_square(surroundings.land, start, width_px), step_px) > 0] = LAND
+    origin = (row + (step_px - 1) / 2, col + (step_px - 1) / 2)
+    tile = Tile(image, mask, origin, step_px)
+    mask_ships(image, mask, tile.to_tile(ship), [tile.to_tile(other) for other in surroundings.neighbours])
+    return tile
+
+
+def _square(image: np.ndarray, corner: tuple[int, int], width_px: int) -> np.ndarray:
+    """A copy of the square, NaN where it hangs over the image's edge."""
+    square = np.full((width_px, width_px), np.nan, np.float32)
+    row, col = corner
+    inside = image[max(row, 0) : max(row + width_px, 0), max(col, 0) : max(col + width_px, 0)]
+    square[max(-row, 0) :, max(-col, 0) :][: inside.shape[0], : inside.shape[1]] = inside
+    return square
+
+
+_DEFAULT_WIDTH_PX = 512
+_WIDEST_PX = 4096
+_LONGEST_HULL_PX = 44
+_COARSEST_STEP_PX = 4
+_FEWEST_SEA_PIXELS = 400
+# Beyond the farthest apex, a tile holds at least this much of the wake.
+_WAKE_LENGTH_M = 1100.0
+_WAKE_LENGTH_PX = 100
+
+
+def find_wake(
+    power: np.ndarray,
+    ship: Point,
+    settings: WakeSettings,
+    surroundings: Surroundings,
+    corner: tuple[int, int] = (0, 0),
+    shape: tuple[int, ...] | None = None,
+) -> Wake:
+    """Cut the ship's tile from an image of power and search it.
+
+    ``power`` and the land may be a window, at least ``window_px`` wide, that starts at ``corner`` in an image
+    of this ``shape``. Points are then in that image.
+    """
+    for size_px, step_px in _tile_grids(shape or power.shape, ship, settings, surroundings):
+        tile = cut_tile(power, ship, size_px, surroundings, step_px, corner)
+        hull = np.argwhere(tile.mask == OWN_SHIP)
+        if not hull.size or np.ptp(hull, axis=0).max() <= _LONGEST_HULL_PX:
+            break
+    return find_wake_on_tile(tile, settings, surroundings, ship)
+
+
+def find_wake_on_tile(
+    tile: Tile, settings: WakeSettings, surroundings: Surroundings, ship: Point | None = None
+) -> Wake:
+    """Search a tile that is already cut and masked. The ship is at its centre unless given."""
+    ship = ship or tile.centre
+    sea = tile.image[tile.mask == SEA]
+    if sea.size < _FEWEST_SEA_PIXELS or not (tile.mask == OWN_SHIP).any() or sea.min() == sea.max():
+        wake = Wake(found=False, score=None, flags=("no_sea",), tile=tile)
+    elif settings.method == "auto":
+        wake = auto.detect(tile, ship, settings, surroundings)
+    else:
+        wake = paper.detect(tile, settings.method, settings.prior, settings.p, settings.paper, surroundings)
+    return replace(wake, ship=ship, surroundings=replace(surroundings, land=None))
+
+
+def window_px(shape: tuple[int, ...], ship: Point, settings: WakeSettings, surroundings: Surroundings) -> int:
+    """The width of the square around the ship that ``find_wake`` may look at."""
+    return max(size_px * step_px for size_px, step_px in _tile_grids(shape, ship, settings, surroundings))
+
+
+def _tile_grids(
+    shape: tuple[int, ...], ship: Point, settings: WakeSettings, surroundings: Surroundings
+) -> list[tuple[int, int]]:
+    """The tile's size and the image pixels that each of its pixels spans, finest choice first."""
+    farthest_edge_px = max(ship[0] + 0.5, ship[1] + 0.5, shape[0] - 0.5 - ship[0], shape[1] - 0.5 - ship[1])
+    whole_px = max(2 * math.floor(farthest_edge_px + 0.25), 2)
+    width_px = settings.tile_px or min(_wanted_width_px(settings, surroundings), whole_px)
+    step_px = math.ceil(width_px / _largest_tile_px(settings))
+    grids = [(math.ceil(width_px / step_px), step_px)]
+    if settings.method == "auto" and not settings.tile_px and not surroundings.pixel_spacing_m:
+        # With no spacing the hull is the only ruler: a long one means fine pixels, and a broad, long wake.
+        grids += [
+            (min(math.ceil(whole_px / step), _DEFAULT_WIDTH_PX // 2), step)
+            for step in range(step_px + 1, _COARSEST_STEP_PX + 1)
+            if whole_px / step >= 3 * _LONGEST_HULL_PX
+        ]
+    return grids
+
+
+def storage_shapes(settings: WakeSettings) -> tuple[int, tuple[int, int]]:
+    """The largest tile and estimate that these settings can give."""
+    tile_px = min(settings.tile_px or _WIDEST_PX, _largest_tile_px(settings))
+    if settings.method == "auto":
+        return tile_px, auto.ESTIMATE_SHAPE
+    return tile_px, paper.estimate_shape(tile_px, settings.paper)
+
+
+def _largest_tile_px(settings: WakeSettings) -> int:
+    return (
+        auto.LARGEST_TILE_PX if settings.method == "auto" else max(_DEFAULT_WIDTH_PX, settings.tile_px or 0)
+    )
+
+
+def _wanted_width_px(settings: WakeSettings, surroundings: Surroundings) -> int:
+    if settings.method != "auto" or not surroundings.pixel_spacing_m:
+        return _DEFAULT_WIDTH_PX
+    wake_px = max(_WAKE_LENGTH_M / min(surroundings.pixel_spacing_m), _WAKE_LENGTH_PX)
+    reach_px = max_offset_px(surroundings, settings.max_speed_ms) + wake_px
+    return min(max(2 * math.ceil(reach_px), _DEFAULT_WIDTH_PX), _WIDEST_PX)
