@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
+import xarray as xr
 
 from wakeflow.errors import InputError, redact
 from wakeflow.io.storage import resolve
 from wakeflow.io.tables.columns import LAT, LON, Column
 from wakeflow.io.tables.read import read_table
 from wakeflow.scenes.identity import scene_id_from_name
-from wakeflow.scenes.product import Product
 from wakeflow.ships.table import HULL_COLUMNS
 
 _COLUMNS = (
@@ -39,47 +39,49 @@ class KnownShips:
     source: str
     table: pd.DataFrame
 
-    def in_scene(self, product: Product) -> pd.DataFrame:
+    def in_scene(self, scene: xr.Dataset) -> pd.DataFrame:
         """The ships that lie in a scene, sorted by row and column, with empty hull columns."""
-        names = {_scene_key(name) for name in (product.name, product.scene_id)}
+        names = {_scene_key(name) for name in (scene.wakeflow.name, scene.wakeflow.scene_id)}
         ships = self.table[self.table["scene"].isna() | self.table["scene"].isin(names)].copy()
         if ships.empty:
-            logger.warning("%s lists no ship for %s", self.source, product.name)
+            logger.warning("%s lists no ship for %s", self.source, scene.wakeflow.name)
         has_pixel = ships["row"].notna()
         # Pixels belong to one raster, so a position on the map is preferred unless the row names its scene.
         by_map = ships["lon"].notna() & ~(
-            has_pixel & (ships["scene"].notna() | (product.geolocation is None))
+            has_pixel & (ships["scene"].notna() | (scene.wakeflow.geolocation is None))
         )
         if by_map.any():
-            ships.loc[by_map, ["row", "col"]] = self._to_pixels(ships[by_map], product)
-        inside = ships["row"].between(-0.5, product.shape[0] - 0.5) & ships["col"].between(
-            -0.5, product.shape[1] - 0.5
+            ships.loc[by_map, ["row", "col"]] = self._to_pixels(ships[by_map], scene)
+        inside = ships["row"].between(-0.5, scene.wakeflow.shape[0] - 0.5) & ships["col"].between(
+            -0.5, scene.wakeflow.shape[1] - 0.5
         )
         for line, ship in ships[~inside & ~by_map].iterrows():
             position = f"row {ship['row']:g}, col {ship['col']:g}"
-            problem = f"{self.source}: line {line}: {position} is outside {product.name}"
+            problem = f"{self.source}: line {line}: {position} is outside {scene.wakeflow.name}"
             if pd.notna(ship["scene"]):
-                raise InputError(f"{problem}, whose shape is {product.shape}")
+                raise InputError(f"{problem}, whose shape is {scene.wakeflow.shape}")
             logger.warning("%s, and is left out", problem)
         ships = ships[inside]
-        ships[["row", "col"]] = np.clip(ships[["row", "col"]].to_numpy(), 0, np.subtract(product.shape, 1))
+        ships[["row", "col"]] = np.clip(
+            ships[["row", "col"]].to_numpy(), 0, np.subtract(scene.wakeflow.shape, 1)
+        )
         ships = ships[~ships[["row", "col"]].round().duplicated()].sort_values(
             ["row", "col"], ignore_index=True
         )
         names_given = ships["name"].astype(object).where(ships["name"].notna(), None)
         return ships.reindex(columns=["row", "col", *HULL_COLUMNS]).assign(flags="", name=names_given)
 
-    def _to_pixels(self, ships: pd.DataFrame, product: Product) -> np.ndarray:
-        if product.geolocation is None:
+    def _to_pixels(self, ships: pd.DataFrame, scene: xr.Dataset) -> np.ndarray:
+        if scene.wakeflow.geolocation is None:
             raise InputError(
-                f"{self.source}: {product.name} has no georeferencing; give its ships as row and col"
+                f"{self.source}: {scene.wakeflow.name} has no georeferencing; give its ships as row and col"
             )
         lon, lat = ships["lon"].to_numpy(), ships["lat"].to_numpy()
         # Far from a scene, its geolocation cannot be inverted.
-        near = shapely.dwithin(product.footprint(), shapely.points(lon, lat), 0.01)
+        near = shapely.dwithin(scene.wakeflow.footprint(), shapely.points(lon, lat), 0.01)
         pixels = np.full((len(ships), 2), np.nan)
         if near.any():
-            pixels[near] = np.column_stack(product.geolocation.to_pixel(lon[near], lat[near]))
+            pixels[near] = np.column_stack(scene.wakeflow.geolocation.to_pixel(lon[near], lat[near]))
         return pixels
 
 

@@ -11,6 +11,7 @@ import pyogrio.errors
 import pyproj
 import rasterio
 import shapely
+import xarray as xr
 from affine import Affine
 from rasterio.windows import Window as RasterWindow
 from shapely.affinity import affine_transform
@@ -19,7 +20,6 @@ from wakeflow.errors import InputError, redact
 from wakeflow.io.storage import Location, resolve
 from wakeflow.scenes.land.coastline import polygons_of
 from wakeflow.scenes.land.frame import SceneFrame
-from wakeflow.scenes.product import Product
 
 _RASTER_SUFFIXES = {".tif", ".tiff", ".png", ".bmp", ".vrt", ".img", ".nc"}
 _MAX_DOWNLOAD_BYTES = 1 << 30
@@ -37,7 +37,7 @@ _UNREADABLE = (
 
 
 def read_land(
-    path: str, product: Product, buffer_m: float, storage_options: Mapping[str, Any] | None
+    path: str, scene: xr.Dataset, buffer_m: float, storage_options: Mapping[str, Any] | None
 ) -> shapely.Geometry:
     """The file's land over a scene, as polygons in its pixels."""
     location = resolve(path, storage_options)
@@ -45,7 +45,7 @@ def read_land(
         raise InputError(f"{location}: no such land mask; give a file, coastline or none")
     read = _read_raster if location.suffix in _RASTER_SUFFIXES else _read_vector
     try:
-        return read(location, product, buffer_m)
+        return read(location, scene, buffer_m)
     except InputError as error:
         raise InputError(f"{location}: {str(error).removeprefix(f'{location}: ')}") from None
     except _UNREADABLE as error:
@@ -56,8 +56,8 @@ def _source(location: Location) -> str | io.BytesIO:
     return location.path if location.is_local else io.BytesIO(location.read_bytes(_MAX_DOWNLOAD_BYTES))
 
 
-def _read_vector(location: Location, product: Product, buffer_m: float) -> shapely.Geometry:
-    frame = SceneFrame(product, buffer_m)
+def _read_vector(location: Location, scene: xr.Dataset, buffer_m: float) -> shapely.Geometry:
+    frame = SceneFrame(scene, buffer_m)
     source = _source(location)
     if location.suffix in (".parquet", ".geoparquet"):
         land = gpd.read_parquet(source).geometry
@@ -75,27 +75,27 @@ def _read_vector(location: Location, product: Product, buffer_m: float) -> shape
     return _to_pixels(land.to_numpy(), land.crs, frame)
 
 
-def _read_raster(location: Location, product: Product, buffer_m: float) -> shapely.Geometry:
+def _read_raster(location: Location, scene: xr.Dataset, buffer_m: float) -> shapely.Geometry:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         dataset = rasterio.open(_source(location))
     with dataset:
-        if dataset.crs is not None and product.geolocation is not None:
-            frame = SceneFrame(product, buffer_m)
+        if dataset.crs is not None and scene.wakeflow.geolocation is not None:
+            frame = SceneFrame(scene, buffer_m)
             parts = [
                 _trace(dataset, _window_of(dataset, box), dataset.transform)
                 for box in _boxes_in(dataset.crs, frame)
             ]
             return _to_pixels(np.array(parts), dataset.crs, frame)
-        if dataset.shape != product.shape:
+        if dataset.shape != scene.wakeflow.shape:
             raise InputError(
-                f"its shape is {dataset.shape} and the scene's is {product.shape};"
+                f"its shape is {dataset.shape} and the scene's is {scene.wakeflow.shape};"
                 " they must be the same unless both are georeferenced"
             )
         land = _trace(dataset, RasterWindow(0, 0, *dataset.shape[::-1]), Affine.translation(-0.5, -0.5))
     if buffer_m == 0:
         return land
-    if (spacing := product.pixel_spacing_m) is None:
+    if (spacing := scene.wakeflow.pixel_spacing_m) is None:
         raise InputError("a buffer in metres needs the scene's pixel spacing")
     grown = affine_transform(land, [spacing[1], 0, 0, spacing[0], 0, 0]).buffer(buffer_m, quad_segs=3)
     return affine_transform(grown, [1 / spacing[1], 0, 0, 1 / spacing[0], 0, 0])

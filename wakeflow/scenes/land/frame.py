@@ -9,10 +9,10 @@ from collections.abc import Callable
 import numpy as np
 import pyproj
 import shapely
+import xarray as xr
 from shapely.affinity import translate
 
 from wakeflow.errors import InputError
-from wakeflow.scenes.product import Product
 
 _BORDER_POINTS = 33
 _SLACK_M = 200.0
@@ -23,18 +23,18 @@ _SEGMENT_DEG, _SEGMENT_M = 0.02, 2000.0
 class SceneFrame:
     """The ground that a georeferenced scene covers, with a margin."""
 
-    def __init__(self, product: Product, margin_m: float = 0.0) -> None:
-        if product.geolocation is None:
+    def __init__(self, scene: xr.Dataset, margin_m: float = 0.0) -> None:
+        if scene.wakeflow.geolocation is None:
             raise InputError(
-                f"{product.source}: the image has no georeferencing, so no map can be laid on it"
+                f"{scene.wakeflow.source}: the image has no georeferencing, so no map can be laid on it"
             )
-        self._geolocation = product.geolocation
-        n_rows, n_cols = product.shape
+        self._geolocation = scene.wakeflow.geolocation
+        n_rows, n_cols = scene.wakeflow.shape
         lon, lat = self._geolocation.to_lonlat(np.array([n_rows / 2]), np.array([n_cols / 2]))
         self._centre_lon = float(lon[0])
         self._plane = pyproj.Proj(proj="aeqd", lon_0=self._centre_lon, lat_0=float(lat[0]), ellps="WGS84")
         border = shapely.box(-0.5, -0.5, n_cols - 0.5, n_rows - 0.5).segmentize(
-            max(product.shape) / _BORDER_POINTS
+            max(scene.wakeflow.shape) / _BORDER_POINTS
         )
         outline = _mapped(border, lambda cols, rows: self._plane(*self._geolocation.to_lonlat(rows, cols)))
         self._margin_m = margin_m

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+import xarray as xr
 from affine import Affine
 from rasterio import features
 
@@ -12,7 +13,6 @@ from wakeflow.config.land import LandSettings
 from wakeflow.geometry.grid import Window
 from wakeflow.scenes.land.coastline import coastline
 from wakeflow.scenes.land.frame import SceneFrame
-from wakeflow.scenes.product import Product
 
 _COASTLINE_BUFFER_M = 750.0
 
@@ -29,18 +29,18 @@ class LandMask:
 
 
 def load_land(
-    settings: LandSettings, product: Product, storage_options: dict[str, Any] | None = None
+    settings: LandSettings, scene: xr.Dataset, storage_options: dict[str, Any] | None = None
 ) -> LandMask:
     """The land over one scene. An image without georeferencing has no coastline."""
     choice = settings.mask.lower()
-    if choice == "none" or (choice == "coastline" and product.geolocation is None):
+    if choice == "none" or (choice == "coastline" and scene.wakeflow.geolocation is None):
         return LandMask()
     if choice == "coastline":
-        frame = SceneFrame(product, _COASTLINE_BUFFER_M if settings.buffer_m is None else settings.buffer_m)
+        frame = SceneFrame(scene, _COASTLINE_BUFFER_M if settings.buffer_m is None else settings.buffer_m)
         return LandMask(frame.to_pixels(coastline(frame.bounds, max_cells=50_000)))
     from wakeflow.scenes.land.files import read_land  # GeoPandas is slow to import, and seldom needed
 
-    return LandMask(read_land(settings.mask, product, settings.buffer_m or 0.0, storage_options))
+    return LandMask(read_land(settings.mask, scene, settings.buffer_m or 0.0, storage_options))
 
 
 def outline_of(window: Window) -> shapely.Geometry:
