@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
+import xarray as xr
 
 from wakeflow.backscatter import multilook
 from wakeflow.config.ships import ShipSettings
@@ -19,7 +20,6 @@ from wakeflow.geometry.grid import Window
 from wakeflow.io.rasters.colour import GreyRaster
 from wakeflow.scenes.land.frame import SceneFrame
 from wakeflow.scenes.land.mask import LandMask, outline_of, rasterise
-from wakeflow.scenes.product import Product
 from wakeflow.ships.candidates import Candidate, find_candidate_at, find_candidates
 from wakeflow.ships.cfar import SearchPlan, plan_search
 from wakeflow.ships.merge import drop_grey, merge_candidates
@@ -41,53 +41,53 @@ class BlockResult:
     """The amplitude of white, if the block is from an 8-bit picture and reaches it."""
 
 
-def search_polarisation(product: Product, settings: ShipSettings) -> str:
+def search_polarisation(scene: xr.Dataset, settings: ShipSettings) -> str:
     """The channel that is searched. Ships stand out best on cross-pol, where the sea is dark."""
-    return (product.cross_pol if settings.polarisation == "cross" else None) or product.co_pol
+    return (scene.wakeflow.cross_pol if settings.polarisation == "cross" else None) or scene.wakeflow.co_pol
 
 
 def plan_blocks(
-    product: Product,
+    scene: xr.Dataset,
     settings: ShipSettings,
     land: LandMask,
     aoi: shapely.Geometry | None = None,
     block_px: int | tuple[int, int] = 2048,
 ) -> list[Window]:
     """Blocks of about ``block_px`` (or rows, columns) that hold sea, each trimmed to its sea."""
-    grid = _plan(product, settings).grid_px
+    grid = _plan(scene, settings).grid_px
     height, width = (math.ceil(size / grid) * grid for size in np.broadcast_to(block_px, 2))
-    sea = outline_of(Window(0, product.shape[0], 0, product.shape[1])).difference(land.polygons)
+    sea = outline_of(Window(0, scene.wakeflow.shape[0], 0, scene.wakeflow.shape[1])).difference(land.polygons)
     if aoi is not None:
         # A hit in one cell can lead to a ship in the next.
-        sea = sea.intersection(SceneFrame(product).to_pixels(aoi).buffer(3 * grid))
+        sea = sea.intersection(SceneFrame(scene).to_pixels(aoi).buffer(3 * grid))
     blocks = []
-    for row in range(0, product.shape[0], height):
-        for col in range(0, product.shape[1], width):
+    for row in range(0, scene.wakeflow.shape[0], height):
+        for col in range(0, scene.wakeflow.shape[1], width):
             part = sea.intersection(outline_of(Window(row, row + height, col, col + width)))
             if part.area > 0:
                 left, top, right, bottom = (edge + 0.5 for edge in part.bounds)
                 held = Window(math.floor(top), math.ceil(bottom), math.floor(left), math.ceil(right))
-                blocks.append(_on_grid(held, grid).clipped(product.shape))
+                blocks.append(_on_grid(held, grid).clipped(scene.wakeflow.shape))
     return blocks
 
 
-def block_read_window(product: Product, block: Window, settings: ShipSettings) -> Window:
+def block_read_window(scene: xr.Dataset, block: Window, settings: ShipSettings) -> Window:
     """The block with its halo, within the raster."""
-    plan = _plan(product, settings)
-    return _on_grid(block, plan.grid_px).grown(plan.halo_px).clipped(product.shape)
+    plan = _plan(scene, settings)
+    return _on_grid(block, plan.grid_px).grown(plan.halo_px).clipped(scene.wakeflow.shape)
 
 
 def search_block(
-    product: Product,
+    scene: xr.Dataset,
     block: Window,
     settings: ShipSettings,
     land: LandMask,
     aoi: shapely.Geometry | None = None,
 ) -> BlockResult:
     """Read one block with its halo, and search it."""
-    plan = _plan(product, settings)
-    window = block_read_window(product, block, settings)
-    power, white = _read(product, window, settings)
+    plan = _plan(scene, settings)
+    window = block_read_window(scene, block, settings)
+    power, white = _read(scene, window, settings)
     if (on_land := land.window(window)) is not None:
         power = np.where(on_land, np.float32(np.nan), power)
     core = Window(*np.subtract(block, [window.row0, window.row0, window.col0, window.col0]).tolist())
@@ -100,7 +100,7 @@ def search_block(
     top, left = window.row0 // plan.step_px, window.col0 // plan.step_px
     found = [replace(one, seed=(one.seed[0] + top, one.seed[1] + left)) for one in found]
     if aoi is not None:
-        wanted = SceneFrame(product).to_pixels(aoi)
+        wanted = SceneFrame(scene).to_pixels(aoi)
         found = [
             one for one in found if shapely.contains_xy(wanted, *np.multiply(one.seed[::-1], plan.step_px))
         ]
@@ -112,67 +112,71 @@ def search_block(
 
 
 def merge_blocks(
-    product: Product, results: Iterable[BlockResult], settings: ShipSettings
+    scene: xr.Dataset, results: Iterable[BlockResult], settings: ShipSettings
 ) -> tuple[pd.DataFrame, float | None]:
     """The scene's ships, and the area searched in km² where the pixel size is known."""
     results = list(results)
     candidates = [one for result in results for one in result.candidates]
     if white := max((result.white for result in results), default=0):
         candidates = drop_grey(candidates, settings.min_brightness * white)
-    plan = _plan(product, settings)
-    centre = product.local_geometry(product.shape[0] / 2, product.shape[1] / 2)
+    plan = _plan(scene, settings)
+    centre = scene.wakeflow.local_geometry(scene.wakeflow.shape[0] / 2, scene.wakeflow.shape[1] / 2)
     azimuth_deg = 0.0
     if centre is not None and centre.azimuth_bearing_deg is not None:
         azimuth_deg = centre.direction_deg(centre.azimuth_bearing_deg)
     ships = merge_candidates(candidates, plan, azimuth_deg)
-    table = tabulate_ships(ships, plan, product.shape, product.pixel_spacing_m, product.local_geometry)
-    spacing_m = product.pixel_spacing_m if centre is None else centre.pixel_spacing_m
+    table = tabulate_ships(
+        ships, plan, scene.wakeflow.shape, scene.wakeflow.pixel_spacing_m, scene.wakeflow.local_geometry
+    )
+    spacing_m = scene.wakeflow.pixel_spacing_m if centre is None else centre.pixel_spacing_m
     sea_px = sum(result.sea_px for result in results)
     return table, None if spacing_m is None else sea_px * spacing_m[0] * spacing_m[1] / 1e6
 
 
-def hull_read_window(product: Product, row: float, col: float, settings: ShipSettings) -> Window:
+def hull_read_window(scene: xr.Dataset, row: float, col: float, settings: ShipSettings) -> Window:
     """What ``measure_hull`` reads."""
-    pixel = _nearest_pixel(product, row, col)
-    return block_read_window(product, Window(pixel[0], pixel[0] + 1, pixel[1], pixel[1] + 1), settings)
+    pixel = _nearest_pixel(scene, row, col)
+    return block_read_window(scene, Window(pixel[0], pixel[0] + 1, pixel[1], pixel[1] + 1), settings)
 
 
-def measure_hull(product: Product, row: float, col: float, settings: ShipSettings) -> dict[str, Any]:
+def measure_hull(scene: xr.Dataset, row: float, col: float, settings: ShipSettings) -> dict[str, Any]:
     """The hull columns of the ship at a known position: all None if nothing bright is there."""
-    plan = _plan(product, settings)
-    pixel, window = _nearest_pixel(product, row, col), hull_read_window(product, row, col, settings)
-    power, white = _read(product, window, settings)
+    plan = _plan(scene, settings)
+    pixel, window = _nearest_pixel(scene, row, col), hull_read_window(scene, row, col, settings)
+    power, white = _read(scene, window, settings)
     point = ((pixel[0] - window.row0) // plan.step_px, (pixel[1] - window.col0) // plan.step_px)
     ship = find_candidate_at(
         multilook(power, plan.step_px), point, _KNOWN_SHIP_RADIUS_PX, plan, settings, white
     )
     if ship is None:
         return dict.fromkeys(HULL_COLUMNS)
-    return describe_hull(ship, plan, product.pixel_spacing_m, product.local_geometry(row, col))
+    return describe_hull(ship, plan, scene.wakeflow.pixel_spacing_m, scene.wakeflow.local_geometry(row, col))
 
 
-def _nearest_pixel(product: Product, row: float, col: float) -> list[int]:
-    return np.clip([round(row), round(col)], 0, np.subtract(product.shape, 1)).tolist()
+def _nearest_pixel(scene: xr.Dataset, row: float, col: float) -> list[int]:
+    return np.clip([round(row), round(col)], 0, np.subtract(scene.wakeflow.shape, 1)).tolist()
 
 
-def _plan(product: Product, settings: ShipSettings) -> SearchPlan:
-    spacing_m = product.pixel_spacing_m
-    return plan_search(product.shape, None if spacing_m is None else min(spacing_m), settings)
+def _plan(scene: xr.Dataset, settings: ShipSettings) -> SearchPlan:
+    spacing_m = scene.wakeflow.pixel_spacing_m
+    return plan_search(scene.wakeflow.shape, None if spacing_m is None else min(spacing_m), settings)
 
 
-def _read(product: Product, window: Window, settings: ShipSettings) -> tuple[np.ndarray, float | None]:
+def _read(scene: xr.Dataset, window: Window, settings: ShipSettings) -> tuple[np.ndarray, float | None]:
     """A window's power, and the amplitude of white if the product is an 8-bit picture."""
-    polarisation = search_polarisation(product, settings)
-    raw = product.read_raw(window, polarisation)
+    polarisation = search_polarisation(scene, settings)
+    raw = scene.wakeflow.read_raw(window, polarisation)
     # Thermal noise is clutter too, and subtracting it would spoil the gamma distribution.
-    power = product.calibrate(raw, window, polarisation, denoise=False)
-    raster = product.bands[polarisation].raster
+    power = scene.wakeflow.calibrate(raw, window, polarisation, denoise=False)
+    raster = scene.wakeflow.bands[polarisation].raster
     if isinstance(raster, GreyRaster) and raster.alpha is not None:
         raw = replace(raster, alpha=None).read(Window(0, 1, 0, 1))  # transparency hides the stored type
-    if raw.dtype != np.uint8 or product.scale != "amplitude" or product.calibrated:
+    if raw.dtype != np.uint8 or scene.wakeflow.scale != "amplitude" or scene.wakeflow.calibrated:
         return power, None
     # One level under white, since 255 can be the mark of no data.
-    nearly_white = product.calibrate(np.full((1, 1), WHITE - 1, np.uint8), Window(0, 1, 0, 1), polarisation)
+    nearly_white = scene.wakeflow.calibrate(
+        np.full((1, 1), WHITE - 1, np.uint8), Window(0, 1, 0, 1), polarisation
+    )
     return power, math.sqrt(nearly_white[0, 0]) * WHITE / (WHITE - 1)
 
 
