@@ -58,6 +58,12 @@ class Product:
     """The axis that azimuth is taken to run along where ``local_geometry`` does not say."""
     notes: Mapping[str, str] = field(default_factory=dict)
     """What a user should know about how this product was read, by topic."""
+    warnings: tuple[str, ...] = ()
+    """Guesses and doubts that a run prints."""
+    missing: tuple[str, ...] = ()
+    """Parts that the product lists but lacks, such as "VV raster"."""
+    fingerprint: str = ""
+    """Changes when the source's content does."""
 
     @property
     def wakeflow(self) -> "Product":
