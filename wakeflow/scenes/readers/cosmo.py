@@ -20,7 +20,8 @@ from wakeflow.io.storage import Location
 from wakeflow.scenes.calibration import ScaleCalibration
 from wakeflow.scenes.identity import safe_name
 from wakeflow.scenes.product import Band, Product
-from wakeflow.scenes.readers.metadata import interpreting, utc
+from wakeflow.scenes.readers.metadata import interpreting
+from wakeflow.times import utc
 
 if TYPE_CHECKING:
     import h5py

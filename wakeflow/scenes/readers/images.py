@@ -16,9 +16,9 @@ from wakeflow.io.storage import Location
 from wakeflow.scenes.identity import content_id, file_sample
 from wakeflow.scenes.product import Product
 from wakeflow.scenes.readers.georeferencing import Georeferencing, has_sidecar, read_georeferencing
-from wakeflow.scenes.readers.metadata import utc
 from wakeflow.scenes.readers.plain import Layer, PlainImage, plain_product, polarisation_in
 from wakeflow.scenes.readers.scale import sample_values
+from wakeflow.times import utc
 
 TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _TIFF_SUFFIXES = (".tif", ".tiff", ".gtif", ".gtiff", ".geotiff", ".cog")

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import UTC, datetime
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from wakeflow.errors import InputError, WakeflowError
+from wakeflow.times import utc as utc
 
 
 @contextmanager
@@ -49,9 +49,3 @@ def number(element: Element, path: str) -> float:
 def numbers(element: Element, path: str) -> np.ndarray:
     """A list that is separated by spaces."""
     return np.array(text(element, path).split(), float)
-
-
-def utc(time: str | datetime) -> datetime:
-    """An ISO time, which is UTC unless it names a zone."""
-    parsed = datetime.fromisoformat(time.strip()) if isinstance(time, str) else time
-    return parsed.replace(tzinfo=UTC) if parsed.tzinfo is None else parsed.astimezone(UTC)

@@ -18,8 +18,8 @@ from wakeflow.geometry.viewing import Viewing
 from wakeflow.io.rasters.raster import Raster, require_detected
 from wakeflow.scenes.calibration import ScaleCalibration
 from wakeflow.scenes.product import Band, Product
-from wakeflow.scenes.readers.metadata import utc
 from wakeflow.scenes.readers.scale import find_scale, sample_values, words
+from wakeflow.times import utc
 
 MAX_SIDE_PX = 250_000
 _TAGGED_SETTINGS = (

@@ -21,7 +21,8 @@ from wakeflow.scenes.calibration import Calibration, ScaleCalibration, TableCali
 from wakeflow.scenes.identity import safe_name
 from wakeflow.scenes.product import Band, Product
 from wakeflow.scenes.readers.georeferencing import read_georeferencing
-from wakeflow.scenes.readers.metadata import interpreting, number, parse_xml, text, utc
+from wakeflow.scenes.readers.metadata import interpreting, number, parse_xml, text
+from wakeflow.times import utc
 
 _MAIN_FILE = re.compile(r"(TSX|TDX|PAZ)\w_SAR_\w+\.xml", re.IGNORECASE)
 _SCENE = "productInfo/sceneInfo/"

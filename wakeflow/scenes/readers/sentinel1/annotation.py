@@ -12,7 +12,8 @@ from wakeflow.geometry.grid import Table, Window
 from wakeflow.geometry.viewing import Viewing
 from wakeflow.io.rasters.raster import complex_refusal
 from wakeflow.io.storage import Location
-from wakeflow.scenes.readers.metadata import interpreting, number, numbers, parse_xml, text, utc
+from wakeflow.scenes.readers.metadata import interpreting, number, numbers, parse_xml, text
+from wakeflow.times import utc
 
 SLC_ADVICE = "the GRD product of the same acquisition"
 _UNUSED = ("antennaPattern", "dopplerCentroid")
