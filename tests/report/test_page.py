@@ -12,7 +12,7 @@ from wakeflow import open_catalogue
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.cli.main import main
 from wakeflow.report import page as report_page
-from wakeflow.report.chart import Chart
+from wakeflow.report.plots import chart_of
 
 MARKUP = "</script><script>window.ran=1</script><img src=x onerror=window.ran=1>{{code}}"
 
@@ -148,7 +148,7 @@ def test_too_many_ships_are_refused(writer, tmp_path, monkeypatch, capsys):
 def test_the_chart_is_unbroken_across_the_antimeridian(writer):
     commit_scene(writer, "west", 1, lon=179.2, lat=-17.0)
     commit_scene(writer, "east", 1, lon=-179.8, lat=-17.0)
-    chart = Chart.of(open_catalogue(writer.store.url))
+    chart = chart_of(open_catalogue(writer.store.url))
     assert chart.ships[:, 0] == pytest.approx([180.2, 179.2])
     assert shapely.total_bounds(chart.footprints) == pytest.approx((179.1, -17.1, 180.7, -16.5))
     assert chart.land(1).contains(shapely.Point(179.3, -16.6)), "Vanua Levu"

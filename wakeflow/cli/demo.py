@@ -28,8 +28,8 @@ def main(args: argparse.Namespace) -> int:
     from wakeflow.catalogue.read import open_catalogue
     from wakeflow.evaluation.motion import match_truth
     from wakeflow.pipeline.run import run
-    from wakeflow.report.plots import plot_scene
-    from wakeflow.scenes.open import open_product
+    from wakeflow.plots.figures import plot_scene
+    from wakeflow.scenes.dataset import open_scene
     from wakeflow.simulation import Sea, simulate_scene
 
     truth = simulate_scene(scene, shape=_SHAPE, ships=_fleet(), sea=Sea(gusts_db=0.3, slicks=1))
@@ -40,7 +40,7 @@ def main(args: argparse.Namespace) -> int:
         print(*summary.failed.values(), sep="\n")
         return 1
     found = open_catalogue(str(catalogue), scene_ids=summary.done)
-    plot_scene(open_product(scene), found).savefig(picture)
+    plot_scene(open_scene(scene), found).savefig(picture)
     # In the order of the picture's numbers.
     _print_comparison(match_truth(truth, found.ships).sort_values("measured_wake_score", ascending=False))
     print(f"\nCatalogue: {catalogue}\nPicture:   {picture} (turbulent yellow, narrow-V green, Kelvin red)")

@@ -5,12 +5,13 @@ import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from importlib.resources import files
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
+from xstatic.pkg import leaflet
 
 from wakeflow._version import __version__
 from wakeflow.catalogue.export.tables import destination
@@ -18,9 +19,9 @@ from wakeflow.catalogue.read import Catalogue
 from wakeflow.catalogue.summary import summary_lines
 from wakeflow.errors import InputError
 from wakeflow.io.store import Store
-from wakeflow.report.chart import Chart, unwrapped
-from wakeflow.report.drawing import ARM_COLOURS, ARM_NAMES
-from wakeflow.report.reprs import tile_jpeg
+from wakeflow.plots.chart import Chart, unwrapped
+from wakeflow.plots.drawing import ARM_COLOURS, ARM_NAMES, tile_jpeg
+from wakeflow.report.plots import chart_of
 
 MAX_SHIPS = 50_000
 
@@ -50,7 +51,7 @@ def write_report(
             "narrow it with --bbox, --start, --end or --scene"
         )
     _clear_earlier_report(store)
-    chart = Chart.of(catalogue)
+    chart = chart_of(catalogue)
     ships = _ships(catalogue, chart)
     for _, rows in progress(list(catalogue.ships.groupby("scene_id").indices.items())):
         for number in rows.tolist():
@@ -107,7 +108,7 @@ def _ships(catalogue: Catalogue, chart: Chart | None) -> list[dict[str, Any]]:
 def _add_picture(catalogue: Catalogue, store: Store, ship: dict[str, Any], number: int) -> None:
     tile = catalogue._scene_tiles(ship["scene_id"]).tile(ship["ship_id"])
     if tile:
-        store.put(f"{_PICTURES}/{number}.jpg", tile_jpeg(tile))
+        store.put(f"{_PICTURES}/{number}.jpg", tile_jpeg(tile.image, tile.mask))
         top, left = tile.to_image((-0.5, -0.5))
         height, width = (size * tile.step_px for size in tile.image.shape)
         ship["tile"] = {"url": f"{_PICTURES}/{number}.jpg", "box": [left, top, width, height]}
@@ -138,13 +139,13 @@ def _html(data: dict[str, Any]) -> str:
     def asset(*names: str) -> str:
         return "\n".join((files("wakeflow.report") / "assets" / name).read_text("utf-8") for name in names)
 
-    leaflet, _, _ = asset("leaflet/leaflet.js").partition("//# sourceMappingURL")
+    script, style = (Path(leaflet.BASE_DIR, f"leaflet.{kind}").read_text("utf-8") for kind in ("js", "css"))
     parts = {
         "version": __version__,
-        "styles": asset("leaflet/leaflet.css", "report.css"),
+        "styles": style + asset("report.css"),
         # With no "<" left, no name can end the script element that holds the data.
         "data": json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
-        "leaflet": f"/*\n{asset('leaflet/LICENSE')}*/\n{leaflet}",
+        "leaflet": script.partition("//# sourceMappingURL")[0],
         "code": asset("format.js", "map.js", "table.js", "detail.js", "report.js"),
     }
     return re.sub(r"\{\{(\w+)\}\}", lambda match: parts[match[1]], asset("report.html"))

@@ -12,10 +12,9 @@ import wakeflow
 from tests.support.catalogues import commit_scene
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.config.wakes import WakeSettings
-from wakeflow.report.drawing import ARM_COLOURS, to_grey
-from wakeflow.report.plots import plot_wake
-from wakeflow.report.reprs import wake_html
-from wakeflow.scenes.open import open_product
+from wakeflow.plots.drawing import ARM_COLOURS, to_grey
+from wakeflow.plots.figures import plot_wake
+from wakeflow.plots.reprs import wake_html
 from wakeflow.simulation import simulate_scene
 from wakeflow.wakes.in_scene import measure_ship
 from wakeflow.wakes.tile import storage_shapes
@@ -26,14 +25,14 @@ def surveyed(tmp_path_factory):
     """A simulated scene, its catalogue, and the wake of its one ship."""
     folder, settings = tmp_path_factory.mktemp("surveyed"), WakeSettings(tile_px=384, prior="l1")
     truth = simulate_scene(folder / "scene.SAFE", shape=(600, 700), ships=1, seed=0)
-    product, writer = open_product(folder / "scene.SAFE"), CatalogueWriter(folder / "out")
-    result = measure_ship(product, truth[["row", "col"]].iloc[0].to_dict(), np.empty((0, 2)), settings)
-    attempt = writer.begin(product.scene_id, ["ship"], *storage_shapes(settings))
+    scene, writer = wakeflow.open_scene(folder / "scene.SAFE"), CatalogueWriter(folder / "out")
+    result = measure_ship(scene.wakeflow, truth[["row", "col"]].iloc[0].to_dict(), np.empty((0, 2)), settings)
+    attempt = writer.begin(scene.wakeflow.scene_id, ["ship"], *storage_shapes(settings))
     attempt.write_tile(0, result.wake)
     ships, arms = ([row | {"ship_id": "ship"} for row in rows] for rows in ([result.ship], result.arms))
     writer.commit(attempt, {"settings": {"wakes": settings.model_dump()}}, ships, arms)
     assert result.wake.found
-    return wakeflow.open_scene(folder / "scene.SAFE"), wakeflow.open_catalogue(folder / "out"), result.wake
+    return scene, wakeflow.open_catalogue(folder / "out"), result.wake
 
 
 def rendered(figure):
@@ -110,7 +109,7 @@ def test_ships_without_an_ais_match_are_ringed(tmp_path):
     commit_scene(writer, "a")
     writer.update_ships("a", lambda ships: ships.assign(ais_status=["matched", "unmatched", "no_coverage"]))
     rings = wakeflow.open_catalogue(tmp_path).plot().axes[0].lines[0]
-    assert (rings.get_label(), rings.get_xydata().tolist()) == ("no AIS match", [[4.01, 52]])
+    assert (rings.get_label(), rings.get_xydata().tolist()) == ("dark: no AIS", [[4.01, 52]])
 
 
 def test_reprs_escape_names(surveyed, tmp_path):
@@ -126,7 +125,7 @@ def test_a_notebook_shows_a_figure_once():
 from IPython.core.interactiveshell import InteractiveShell
 shell = InteractiveShell.instance()
 shell.enable_gui = lambda gui: None
-shell.run_cell("%matplotlib inline\\nfrom wakeflow.report.drawing import new_figure")
+shell.run_cell("%matplotlib inline\\nfrom wakeflow.plots.drawing import new_figure")
 shown, format = [], shell.display_formatter.format
 shell.display_formatter.format = lambda *args, **kwargs: shown.append(format(*args, **kwargs)) or ({}, {})
 for ending in ("", ";"):
