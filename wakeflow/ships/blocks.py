@@ -5,7 +5,7 @@ the same for any size of block.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -83,11 +83,14 @@ def search_block(
     settings: ShipSettings,
     land: LandMask,
     aoi: shapely.Geometry | None = None,
+    on_power: Callable[[Window, np.ndarray], None] | None = None,
 ) -> BlockResult:
-    """Read one block with its halo, and search it."""
+    """Read one block with its halo, and search it. ``on_power`` is shown what was read, before masking."""
     plan = _plan(scene, settings)
     window = block_read_window(scene, block, settings)
     power, white = _read(scene, window, settings)
+    if on_power is not None:
+        on_power(window, power)
     if (on_land := land.window(window)) is not None:
         power = np.where(on_land, np.float32(np.nan), power)
     core = Window(*np.subtract(block, [window.row0, window.row0, window.col0, window.col0]).tolist())
