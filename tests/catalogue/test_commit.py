@@ -173,7 +173,7 @@ def test_a_failure_is_replaced_by_success_but_never_hides_it(writer):
     assert open_catalogue(writer.store.url).scenes["error"].item() == "no route to https://host/a"
     commit_scene(writer, "a")
     writer.record_failure({"scene_id": "a", "error": "again"})
-    assert writer.finished() == {"a": ("done", "scenes/a.tif", "abc")}
+    assert writer.finished() == {"a": ("done", "scenes/a.tif", "abc", None, None, None)}
 
 
 def test_a_failure_under_a_file_name_goes_when_that_file_succeeds(writer):

@@ -48,4 +48,4 @@ def test_it_can_be_added_to_and_compacted(folder):
     compact(writer, 0)
     assert_first_content(open_catalogue(folder, end="2029"))
     ships = gpd.read_parquet(folder / "ships")
-    assert (len(ships), list(ships.columns)) == (6, columns)
+    assert len(ships) == 6 and set(columns) < set(ships.columns)

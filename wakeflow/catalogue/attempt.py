@@ -135,7 +135,9 @@ def _details(wake: Wake) -> dict[str, Any]:
         }.items():
             details[name] = (axis[0], (axis[-1] - axis[0]) / max(1, len(axis) - 1), len(axis))
     if surroundings := wake.surroundings:
-        details["surroundings"] = {key: value for key, value in vars(surroundings).items() if key != "land"}
+        # The ship's row gives the geometry.
+        kept = vars(surroundings).keys() - {"land", "geometry"}
+        details["surroundings"] = {key: getattr(surroundings, key) for key in sorted(kept)}
     return details
 
 

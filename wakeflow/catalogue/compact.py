@@ -58,7 +58,7 @@ class _Compactor:
         self._done = Compaction()
 
     def run(self) -> Compaction:
-        self._journal.repair()
+        self._journal.republish()
         committed = self._committed()
         open_attempts = set(self._store.names(ATTEMPTS_FOLDER))
         groups = {name.removesuffix(".zarr") for name in self._store.names(TILES_FOLDER)}

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from wakeflow.catalogue.journal.revision import Entry
-from wakeflow.catalogue.schema import DONE
+from wakeflow.catalogue.schema import FAILED
 from wakeflow.catalogue.write import CatalogueWriter
 
 FLAG = "fixed"
@@ -69,7 +69,7 @@ def _read_near(
     near = _meets(area, _boxes([entry.bounds or () for _, entry in entries.values()]), 2 * _MARGIN_DEG)
     by_part = defaultdict(list)
     for (scene_id, (part, entry)), is_near in zip(entries.items(), near, strict=True):
-        if is_near and entry.status == DONE and entry.times_us:
+        if is_near and entry.status != FAILED and entry.times_us:
             by_part[part].append(scene_id)
     columns = {"ships": ["ship_id", "scene_id", "flags", "bbox"], "scenes": ["scene_id", "geometry"]}
     tables = writer.journal.read(by_part, columns)

@@ -7,14 +7,16 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import geopandas as gpd
+import numpy as np
 import pyarrow.compute as pc
 
+from wakeflow.catalogue.flags import is_dark, is_set_aside
 from wakeflow.catalogue.journal.log import Journal
 from wakeflow.catalogue.journal.marker import require_catalogue
 from wakeflow.catalogue.journal.revision import Tables
 from wakeflow.catalogue.schema import SCHEMAS, to_geodataframe
 from wakeflow.catalogue.selection import Selection, Time
-from wakeflow.catalogue.summary import summarise
+from wakeflow.catalogue.summary import narrowest_bounds, summarise, summary_lines
 from wakeflow.errors import InputError
 from wakeflow.io.store import Store
 
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from wakeflow.catalogue.tiles import SceneTiles, TileReader
+    from wakeflow.plots.chart import Chart
     from wakeflow.wakes.records import Wake
 
 
@@ -113,9 +116,19 @@ class Catalogue:
 
     def plot(self) -> "Figure":
         """Draw a map of the coast, the footprints and the ships, with an arrow along each known heading."""
-        from wakeflow.report.plots import plot_catalogue
+        from wakeflow.plots.chart import plot_catalogue
 
-        return plot_catalogue(self)
+        ships = self.ships
+        return plot_catalogue(ships, self._chart(), is_set_aside(ships["flags"]), is_dark(ships))
+
+    def _chart(self) -> "Chart | None":
+        """None if nothing is georeferenced."""
+        from wakeflow.plots.chart import Chart
+        from wakeflow.scenes.land.coastline import coastline
+
+        points, footprints = self.ships.geometry.to_numpy(), self.scenes.geometry.to_numpy()
+        bounds = narrowest_bounds(np.concatenate([points, footprints]))
+        return bounds and Chart(bounds, points, footprints, coastline)
 
     def _summary(self) -> dict[str, Any]:
         # Only a filter that can cut through a scene makes it necessary to read the ships.
@@ -153,6 +166,7 @@ class Catalogue:
         return f"<wakeflow catalogue {self._store.name}: scenes={len(self.scenes):,}>"
 
     def _repr_html_(self) -> str:
-        from wakeflow.report.reprs import catalogue_html
+        from wakeflow.plots.reprs import catalogue_html
 
-        return catalogue_html(self)
+        summary = self._summary()
+        return catalogue_html(self._store.name, summary_lines(summary), summary["errors"])

@@ -1,6 +1,7 @@
 """The columns of the three tables, and their passage between pandas, Arrow and GeoParquet 1.1.
 
-A writer rewrites rows that other versions wrote, so any change here is a new format version.
+A new column is one line in ``SCHEMAS``: old rows read as null, and writers keep columns unknown to them.
+To rename a column, or to change its type or meaning, takes a new format version.
 """
 
 import json
@@ -16,7 +17,7 @@ import shapely
 
 Rows: TypeAlias = pd.DataFrame | Iterable[Mapping[str, Any]]
 
-DONE, FAILED = "done", "failed"
+DONE, PARTIAL, FAILED = "done", "partial", "failed"
 BOUNDS = ("xmin", "ymin", "xmax", "ymax")
 
 _TEXT, _REAL, _WHOLE, _TIME = pa.string(), pa.float64(), pa.int64(), pa.timestamp("us", "UTC")
@@ -66,6 +67,15 @@ SCHEMAS = {
         ais_course_deg=_REAL,
         ais_speed_ms=_REAL,
         ais_name=_TEXT,
+        ais_sigma_m=_REAL,
+        ship_score=_REAL,
+        review=_TEXT,
+        review_note=_TEXT,
+        review_time=_TIME,
+        review_direction_deg=_REAL,
+        review_apex_row=_REAL,
+        review_apex_col=_REAL,
+        review_heading_deg=_REAL,
     ),
     "wakes": _schema(
         ship_id=_TEXT,
@@ -102,6 +112,11 @@ SCHEMAS = {
         processed_time=_TIME,
         timings=_TEXT,
         tiles=_TEXT,
+        quicklook=_TEXT,
+        algorithms=_WHOLE,
+        fingerprint=_TEXT,
+        missing=_TEXT,
+        reviews=_TEXT,
     ),
 }
 
@@ -130,6 +145,13 @@ def to_arrow(table: str, rows: Rows) -> pa.Table:
     if table == "ships":
         columns["flags"] = columns["flags"].fill_null("")
     return pa.table(columns, schema=schema)
+
+
+def widened(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """A table with the columns of a schema, null where it lacks them, and then its other columns."""
+    if table.schema.equals(schema):
+        return table
+    return pa.concat_tables([schema.empty_table(), table], promote_options="default")
 
 
 def to_geodataframe(table: pa.Table) -> gpd.GeoDataFrame:

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from wakeflow.catalogue.schema import DONE, FAILED
+from wakeflow.catalogue.schema import FAILED
 
 Bounds = tuple[float, float, float, float]
 
 
 def summarise(scenes: gpd.GeoDataFrame, ships: pd.DataFrame | None = None) -> dict[str, Any]:
     """Plain values, ready for JSON. Without ``ships``, the counts are those of the whole scenes."""
-    done = scenes[scenes["status"] == DONE]
+    done = scenes[scenes["status"] != FAILED]
     bounds = narrowest_bounds(done.geometry.to_numpy())
     if bounds and bounds[2] > 180:
         bounds = bounds[0], bounds[1], bounds[2] - 360, bounds[3]

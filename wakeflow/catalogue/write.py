@@ -2,7 +2,6 @@
 
 import json
 import os
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -16,10 +15,10 @@ import pyarrow.compute as pc
 from wakeflow._version import __version__
 from wakeflow.catalogue.attempt import Attempt, notes_key, permit_key
 from wakeflow.catalogue.journal import steps
-from wakeflow.catalogue.journal.log import Journal
+from wakeflow.catalogue.journal.log import Journal, by_part
 from wakeflow.catalogue.journal.marker import create_catalogue, require_catalogue
 from wakeflow.catalogue.journal.revision import Tables, of_scenes
-from wakeflow.catalogue.schema import DONE, FAILED, Rows, as_frame, to_arrow, to_geodataframe
+from wakeflow.catalogue.schema import DONE, FAILED, PARTIAL, Rows, as_frame, to_arrow, to_geodataframe
 from wakeflow.catalogue.tile_format import METADATA
 from wakeflow.errors import InputError, redact
 from wakeflow.io.store import Store
@@ -33,6 +32,9 @@ class SceneState(NamedTuple):
     status: str
     source: str | None
     settings_hash: str | None
+    algorithms: int | None = None
+    fingerprint: str | None = None
+    missing: str | None = None
 
 
 class CatalogueWriter:
@@ -50,10 +52,10 @@ class CatalogueWriter:
         self.journal = Journal(self.store)
 
     def finished(self) -> dict[str, SceneState]:
-        """The state of every scene, done or failed, after completing any commit that was cut short."""
-        self.journal.repair()
+        """The state of every scene, whatever its status, after completing any commit that was cut short."""
+        self.journal.republish()
         return {
-            scene_id: SceneState(entry.status, entry.source, entry.settings_hash)
+            scene_id: SceneState._make(getattr(entry, name) for name in SceneState._fields)
             for scene_id, (_, entry) in self.journal.entries().items()
         }
 
@@ -70,12 +72,13 @@ class CatalogueWriter:
     ) -> bool:
         """Make a scene known. After an error, the same call can be made again.
 
+        A scene with an ``error`` is ``partial``: its rows show, and any later commit replaces them.
         Returns False, and drops the attempt, if the scene is already done and ``replace`` is not set.
         """
         ships = as_frame(ships)
         rows = _scene_tables(attempt, scene, ships, as_frame(wakes))
         if self._is_committed(attempt):
-            self.journal.repair()
+            self.journal.republish()
             return True
         attempt.seal(_ground_steps(ships))
         steps.reached("tiles_sealed")
@@ -108,13 +111,13 @@ class CatalogueWriter:
                 self.store.remove_folder(attempt.tiles)
 
     def record_failure(self, scene: Mapping[str, Any]) -> None:
-        """Note why a scene failed, unless it is done: a failed retry hides nothing."""
+        """Note why a scene failed, unless it has results: a failed retry hides nothing."""
         rows = {"scenes": _scene_table(scene, status=FAILED, error=redact(scene.get("error") or "unknown"))}
         scene_id = rows["scenes"]["scene_id"][0].as_py()
 
         def put_failure(tables: Tables) -> Tables | None:
-            done = _scene_row(tables, scene_id).get("status") == DONE
-            return None if done else _with_rows(tables, [scene_id], rows)
+            has_results = _scene_row(tables, scene_id).get("status") in (DONE, PARTIAL)
+            return None if has_results else _with_rows(tables, [scene_id], rows)
 
         self.journal.change(scene_id, put_failure)
 
@@ -124,14 +127,23 @@ class CatalogueWriter:
         ``change`` gets one scene's ships as a GeoDataFrame and returns the same ships. It is not called for
         a scene without ships, and is called again if another writer gets in first.
         """
+        wanted = [scene_ids] if isinstance(scene_ids, str) else list(scene_ids)
         entries = self.journal.entries()
-        by_part = defaultdict(list)
-        for scene_id in dict.fromkeys([scene_ids] if isinstance(scene_ids, str) else scene_ids):
-            if scene_id not in entries:
-                raise InputError(f"{self.store.name} has no scene {scene_id}")
-            by_part[entries[scene_id][0]].append(scene_id)
-        for members in by_part.values():
+        if unknown := [scene_id for scene_id in wanted if scene_id not in entries]:
+            raise InputError(f"{self.store.name} has no scene {unknown[0]}")
+        for members in by_part(entries, wanted).values():
             self.journal.change(members[0], partial(_with_changed_ships, scene_ids=members, change=change))
+
+    def remove(self, scene_ids: Iterable[str]) -> None:
+        """Take scenes out, each atomically. Unknown ids are ignored. Compaction frees their tiles."""
+        entries = self.journal.entries()
+        known = [scene_id for scene_id in scene_ids if scene_id in entries]
+        for members in by_part(entries, known).values():
+            self.journal.change(members[0], partial(_without, scene_ids=members))
+        with suppress(OSError):
+            for scene_id in known:
+                if tiles := entries[scene_id][1].tiles:
+                    self._retire(tiles)
 
     def _is_committed(self, attempt: Attempt) -> bool:
         found = self.journal.entries().get(attempt.scene_id)
@@ -166,7 +178,7 @@ def _scene_tables(
     tables["scenes"] = _scene_table(
         scene,
         scene_id=attempt.scene_id,
-        status=DONE,
+        status=PARTIAL if scene.get("error") else scene.get("status", DONE),
         ship_count=len(ships),
         wake_count=pc.sum(tables["ships"]["wake_found"]).as_py() or 0,
         tiles=attempt.tiles,
@@ -179,8 +191,9 @@ def _scene_table(scene: Mapping[str, Any], **known: Any) -> pa.Table:
     for name in ("notes", "settings", "timings"):
         if isinstance(row.get(name), Mapping):
             row[name] = json.dumps(row[name], sort_keys=True, default=str)
-    if isinstance(row.get("polarisations"), list | tuple):
-        row["polarisations"] = ",".join(row["polarisations"])
+    for name in ("polarisations", "missing"):
+        if isinstance(row.get(name), list | tuple):
+            row[name] = ",".join(row[name]) or None
     row.update(
         {name: redact(row[name]) for name in ("source", "error", "notes", "settings") if row.get(name)}
     )
@@ -204,16 +217,20 @@ def _scene_row(tables: Tables, scene_id: str) -> dict[str, Any]:
 
 def _with_rows(tables: Tables, scene_ids: Sequence[str], rows: Tables) -> Tables:
     """The tables with these scenes' rows replaced, in those tables that ``rows`` has."""
+    kept = _without({name: tables[name] for name in rows}, scene_ids)
     return tables | {
-        name: pa.concat_tables([tables[name].filter(pc.invert(of_scenes(tables[name], scene_ids))), new])
-        for name, new in rows.items()
+        name: pa.concat_tables([kept[name], new], promote_options="default") for name, new in rows.items()
     }
+
+
+def _without(tables: Tables, scene_ids: Sequence[str]) -> Tables:
+    return {name: table.filter(pc.invert(of_scenes(table, scene_ids))) for name, table in tables.items()}
 
 
 def _without_failure(tables: Tables, scene_id: str) -> Tables | None:
     if _scene_row(tables, scene_id).get("status") != FAILED:
         return None
-    return _with_rows(tables, [scene_id], {"scenes": tables["scenes"].slice(0, 0)})
+    return _without(tables, [scene_id])
 
 
 def _with_changed_ships(tables: Tables, scene_ids: Sequence[str], change: ShipsChange) -> Tables | None:
@@ -225,4 +242,6 @@ def _with_changed_ships(tables: Tables, scene_ids: Sequence[str], change: ShipsC
     identity = ["scene_id", "ship_id"]
     if not new.select(identity).equals(old.select(identity)):
         raise ValueError("a change must return the same ships in the same order")
+    # Columns of a later version stay as they are.
+    new = pa.table({name: (new if name in new.column_names else old)[name] for name in old.column_names})
     return None if new.equals(old) else _with_rows(tables, scene_ids, {"ships": new})

@@ -11,19 +11,24 @@ import re
 import secrets
 import threading
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import pyarrow as pa
 
 from wakeflow.catalogue.journal import revision as revisions
 from wakeflow.catalogue.journal import steps
-from wakeflow.catalogue.journal.published import publish, published_parts, published_revision
-from wakeflow.catalogue.journal.revision import Entry, Index, Tables
-from wakeflow.errors import InputError
+from wakeflow.catalogue.journal.marker import raise_version
+from wakeflow.catalogue.journal.published import Footer, publish, published_parts, read_footer
+from wakeflow.catalogue.journal.revision import Entry, Index, Tables, damaged
+from wakeflow.catalogue.schema import SCHEMAS
 from wakeflow.io.store import Store
 
 Result = TypeVar("Result")
+Entries = Mapping[str, tuple[int, Entry]]
+Edit = Callable[[Tables], Tables | None]
 
 FOLDER = "_journal"
 # These bound what one commit rewrites, and with it the cost of a commit in a catalogue of any size.
@@ -35,6 +40,8 @@ _PUBLISHING_ORDER = ("wakes", "ships", "scenes")
 _REVISION_NAME = re.compile(r"(\d{6})-(\d{9})\.zip")
 _CHANGES_REMEMBERED = 100
 _MAX_TRIES = 200
+# A listing made while files come and go can miss both the old and the new revision.
+_LISTINGS = 3
 
 
 class Journal:
@@ -43,6 +50,7 @@ class Journal:
     def __init__(self, store: Store) -> None:
         self.store = store
         self._indexes: dict[int, tuple[int, Index]] = {}
+        self._schemas: dict[str, pa.Schema] = {}
         # Threads would be correct without it, but would waste work racing each other.
         self._writing = threading.Lock()
 
@@ -66,48 +74,104 @@ class Journal:
 
         def read_part(part: int) -> Tables:
             def read_revision(revision: int) -> Tables:
-                return revisions.read_scenes(self.store, _key(part, revision), columns, scene_ids[part])
+                return revisions.read_scenes(
+                    self.store, revision_key(part, revision), columns, scene_ids[part]
+                )
 
             return self._at_head(part, known[part], read_revision)
 
-        parts, empty = self.store.map(read_part, sorted(scene_ids)), revisions.empty_tables()
+        parts = self.store.map(read_part, sorted(scene_ids))
         return {
-            name: pa.concat_tables([part[name] for part in parts])
-            if parts
-            else empty[name].select(wanted or empty[name].column_names)
+            name: pa.concat_tables(
+                [revisions.schema_of(name, wanted).empty_table(), *(part[name] for part in parts)],
+                promote_options="default",
+            )
             for name, wanted in columns.items()
         }
 
-    def change(self, scene_id: str, edit: Callable[[Tables], Tables | None]) -> bool:
+    def change(self, scene_id: str, edit: Edit) -> bool:
         """Edit the part that holds, or is to hold, a scene. False if ``edit`` declined by returning None.
 
         ``edit`` is called again, on newer tables, whenever another writer gets in first.
         """
-        with self._writing:
-            for tries in range(_MAX_TRIES):
-                part, revision, index = self._home(scene_id)
-                try:
-                    files = revisions.read_files(self.store, _key(part, revision)) if revision else None
-                except FileNotFoundError:
-                    continue
-                edited = edit(revisions.decode_tables(files) if files else revisions.empty_tables())
-                if edited is None:
-                    self._repair(part, revision)
-                    return False
-                if self._commit(part, revision + 1, index, edited):
-                    return True
-                time.sleep(random.uniform(0, min(2, 0.02 * 2**tries)))
-        raise TimeoutError(f"cannot commit to {self.store.name}: other writers kept getting in first")
 
-    def repair(self) -> None:
+        def home() -> tuple[int, int, Index]:
+            part, revision, index = self._home(scene_id)
+            # A new part has no columns of its own, and a later version may have added some meanwhile.
+            if not self._schemas or not revision:
+                self._upgrade()
+                return self._home(scene_id)
+            return part, revision, index
+
+        with self._writing:
+            return self._change(home, edit)
+
+    def republish(self) -> None:
         """Publish whatever a writer committed but did not live to publish."""
-        self.store.map(lambda head: self._repair(*head), self._latest(thorough=True).items())
+        latest = self._latest(thorough=True)
+        self.store.map(lambda part: self._republish(part, latest[part]), latest)
+
+    def require_current(self) -> None:
+        """Refuse a journal that is behind the published tables, as in a copy that was made during a run."""
+        latest = self._latest(thorough=True)
+        self.store.map(lambda part: self._footers(part, latest[part], ["scenes"]), latest)
+
+    def restore(self, part: int, revision: int, tables: Tables, full: bool) -> None:
+        """Give a damaged part a new revision, whatever came before."""
+        raise_version(self.store)
+        index = Index(revisions.describe_scenes(tables), full)
+        content = revisions.encode_revision(index, revisions.encode_tables(tables, revision))
+        self.store.create(revision_key(part, revision), content)
 
     def superseded_keys(self) -> list[str]:
         """Revisions that a later one has replaced."""
-        listed = self._listed()
+        listed = self.listed()
         latest = dict(listed)
-        return [_key(part, revision) for part, revision in listed if revision < latest[part]]
+        return [revision_key(part, revision) for part, revision in listed if revision < latest[part]]
+
+    def _change(self, home: Callable[[], tuple[int, int, Index]], edit: Edit) -> bool:
+        for tries in range(_MAX_TRIES):
+            part, revision, index = home()
+            try:
+                files = revisions.read_files(self.store, revision_key(part, revision)) if revision else {}
+            except FileNotFoundError:
+                continue
+            tables = {
+                name: revisions.decode_table(files[name], schema) if files else schema.empty_table()
+                for name, schema in self._schemas.items()
+            }
+            edited = edit(tables)
+            if edited is None:
+                self._republish(part, revision)
+                return False
+            if self._commit(part, revision + 1, index, edited):
+                return True
+            time.sleep(random.uniform(0, min(2, 0.02 * 2**tries)))
+        raise TimeoutError(f"cannot commit to {self.store.name}: other writers kept getting in first")
+
+    def _upgrade(self) -> None:
+        """Give every published file every column that this version knows, or that any file has.
+
+        Readers of a folder take its columns from the first file and stumble over a later one that lacks
+        some. So the last part is widened first, and the folder can be read wherever this is interrupted.
+        """
+        latest = self._latest(thorough=True)
+        footers = self.store.map(lambda part: self._footers(part, latest[part]), latest)
+        raise_version(self.store)
+        steps.reached("version_raised")
+        schemas = {
+            name: pa.unify_schemas([schema, *(part[name].schema for part in footers)])
+            for name, schema in SCHEMAS.items()
+        }
+        self._schemas = schemas
+        try:
+            for part in reversed(latest):
+                if any(len(footer.schema) < len(schemas[name]) for name, footer in footers[part].items()):
+                    self._change(partial(self._head, part), lambda tables: tables)
+                    steps.reached("part_widened")
+        except BaseException:
+            self._schemas = {}
+            raise
 
     def _commit(self, part: int, revision: int, before: Index, tables: Tables) -> bool:
         name = secrets.token_hex(8)
@@ -118,7 +182,7 @@ class Journal:
         full = before.full or len(scenes) >= MAX_SCENES_PER_PART or len(tables["ships"]) >= MAX_SHIPS_PER_PART
         index = Index(scenes, full, [*before.changes, name][-_CHANGES_REMEMBERED:])
         files = revisions.encode_tables(tables, revision)
-        created = self.store.create(_key(part, revision), revisions.encode_revision(index, files))
+        created = self.store.create(revision_key(part, revision), revisions.encode_revision(index, files))
         latest = self._latest()[part]
         # The answer alone proves nothing. A request that was sent twice loses to itself, and a slow writer
         # can create anew a revision that has been superseded and removed.
@@ -130,12 +194,12 @@ class Journal:
         self._publish(part, latest, files if created and latest == revision else None)
         # The one before stays for readers who have just listed it.
         if revision > 2:
-            self.store.remove(_key(part, revision - 2))
+            self.store.remove(revision_key(part, revision - 2))
         return True
 
     def _publish(self, part: int, revision: int, files: Mapping[str, bytes] | None = None) -> None:
         def load(revision: int) -> tuple[int, Mapping[str, bytes]]:
-            return revision, revisions.read_files(self.store, _key(part, revision))
+            return revision, revisions.read_files(self.store, revision_key(part, revision))
 
         while True:
             if files is None:
@@ -149,11 +213,24 @@ class Journal:
                 return
             revision, files = latest, None
 
-    def _repair(self, part: int, revision: int) -> None:
-        if revision and any(
-            published_revision(self.store, table, part) != revision for table in _PUBLISHING_ORDER
-        ):
+    def _republish(self, part: int, revision: int) -> None:
+        if revision and any(footer.revision != revision for footer in self._footers(part, revision).values()):
             self._publish(part, self._latest()[part])
+
+    def _footers(self, part: int, revision: int, tables: Collection[str] = SCHEMAS) -> dict[str, Footer]:
+        """Those of a part's published files, which must not be ahead of the journal."""
+        footers = {table: read_footer(self.store, table, part) for table in tables}
+        published = max(footer.revision for footer in footers.values())
+        # A file is published after its commit, so a fresh listing has that revision or a later one.
+        if published > revision and all(self._latest()[part] < published for _ in range(_LISTINGS)):
+            raise damaged(
+                self.store,
+                f"its tables are newer than its journal: {revision_key(part, published)} is missing",
+            )
+        return footers
+
+    def _head(self, part: int) -> tuple[int, int, Index]:
+        return part, *self._heads()[part]
 
     def _home(self, scene_id: str) -> tuple[int, int, Index]:
         heads = self._heads()
@@ -172,7 +249,7 @@ class Journal:
 
     def _index(self, part: int, revision: int) -> tuple[int, Index]:
         def load(revision: int) -> tuple[int, Index]:
-            return revision, revisions.read_index(self.store, _key(part, revision))
+            return revision, revisions.read_index(self.store, revision_key(part, revision))
 
         head = self._indexes[part] = self._at_head(part, revision, load)
         return head
@@ -189,9 +266,8 @@ class Journal:
 
     def _latest(self, thorough: bool = False) -> dict[int, int]:
         """Each part's highest revision, in order of parts."""
-        # A listing made while files come and go can miss both the old and the new revision.
-        for _ in range(3):
-            latest = dict(self._listed())
+        for _ in range(_LISTINGS):
+            latest = dict(self.listed())
             parts = [*latest, *self._indexes]
             # A careless copy can lose the journal. Its scenes must not then pass for abandoned attempts.
             if thorough or not latest:
@@ -199,12 +275,21 @@ class Journal:
             missing = set(range(max(parts, default=-1) + 1)) - set(latest)
             if not missing:
                 return latest
-        raise InputError(f"{self.store.name} is damaged: {FOLDER} has no file for part {min(missing):06d}")
+        raise damaged(self.store, f"{FOLDER} has no file for part {min(missing):06d}")
 
-    def _listed(self) -> list[tuple[int, int]]:
+    def listed(self) -> list[tuple[int, int]]:
+        """The part and number of every revision, in order."""
         matches = map(_REVISION_NAME.fullmatch, self.store.names(FOLDER))
         return sorted((int(match[1]), int(match[2])) for match in matches if match)
 
 
-def _key(part: int, revision: int) -> str:
+def by_part(entries: Entries, scene_ids: Iterable[str]) -> dict[int, list[str]]:
+    """Scenes' ids, by the part that holds them."""
+    parts = defaultdict(list)
+    for scene_id in dict.fromkeys(scene_ids):
+        parts[entries[scene_id][0]].append(scene_id)
+    return dict(parts)
+
+
+def revision_key(part: int, revision: int) -> str:
     return f"{FOLDER}/{part:06d}-{revision:09d}.zip"

@@ -5,14 +5,16 @@ the rows, and old offsets into new bytes can give half a scene without any error
 rows of the one it replaces at their old offsets, where its own footer does not point.
 """
 
+import io
 import re
 from contextlib import suppress
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from wakeflow.catalogue.journal.revision import REVISION_KEY
-from wakeflow.catalogue.schema import to_geoparquet
+from wakeflow.catalogue.schema import SCHEMAS, to_geoparquet
 from wakeflow.io.store import Store
 
 _NAME = re.compile(r"part-(\d{6})\.parquet")
@@ -22,19 +24,36 @@ _STAGGER = 251
 _UNREADABLE = (OSError, pa.ArrowInvalid, KeyError, TypeError)
 
 
-def published_parts(store: Store) -> list[int]:
-    return [int(name[1]) for name in map(_NAME.fullmatch, store.names("scenes")) if name]
+class Footer(NamedTuple):
+    revision: int
+    """Zero for a file that is missing or cut short."""
+    schema: pa.Schema
 
 
-def published_revision(store: Store, table: str, part: int) -> int | None:
-    with suppress(*_UNREADABLE), store.open(_key(table, part)) as file:
-        return int(pq.read_metadata(file).metadata[REVISION_KEY.encode()])
-    return None
+def published_parts(store: Store) -> set[int]:
+    names = (name for table in SCHEMAS for name in store.names(table))
+    return {int(match[1]) for match in map(_NAME.fullmatch, names) if match}
+
+
+def read_footer(store: Store, table: str, part: int) -> Footer:
+    """An outage raises: it must not make a file look older than it is."""
+    try:
+        with store.open(published_key(table, part)) as file:
+            size = file.seek(0, io.SEEK_END)
+            file.seek(max(0, size - 8))
+            file.seek(max(0, size - 8 - int.from_bytes(file.read(4), "little")))
+            tail = file.read()
+    except FileNotFoundError:
+        tail = b""
+    with suppress(*_UNREADABLE):
+        schema = pq.read_schema(pa.BufferReader(tail))
+        return Footer(int(schema.metadata[REVISION_KEY.encode()]), schema.remove_metadata())
+    return Footer(0, pa.schema([]))
 
 
 def publish(store: Store, table: str, part: int, revision: int, content: bytes) -> None:
     """Replace a published file by the rows of the GeoParquet file ``content``."""
-    kept_at, kept = _rows_in_use(store, _key(table, part))
+    kept_at, kept = _rows_in_use(store, published_key(table, part))
     if kept:
         start = len(_MAGIC) + revision % _STAGGER
         if start + len(content) > kept_at:
@@ -47,7 +66,7 @@ def publish(store: Store, table: str, part: int, revision: int, content: bytes) 
             body = bytearray(moved[:footer_at].ljust(kept_at + len(kept), b"\0"))
             body[kept_at : kept_at + len(kept)] = kept
             content = bytes(body) + moved[footer_at:]
-    store.put(_key(table, part), content)
+    store.put(published_key(table, part), content)
 
 
 def _rows_in_use(store: Store, key: str) -> tuple[int, bytes]:
@@ -65,5 +84,5 @@ def _rows_in_use(store: Store, key: str) -> tuple[int, bytes]:
     return 0, b""
 
 
-def _key(table: str, part: int) -> str:
+def published_key(table: str, part: int) -> str:
     return f"{table}/part-{part:06d}.parquet"

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from wakeflow.catalogue.schema import BOUNDS, SCHEMAS, to_geoparquet
+from wakeflow.catalogue.schema import BOUNDS, SCHEMAS, to_geoparquet, widened
 from wakeflow.errors import InputError
 from wakeflow.io.store import Store
 
@@ -37,6 +37,14 @@ class Entry(NamedTuple):
     """The first and last time of the scene and its ships."""
     bounds: Sequence[float] | None
     """West, south, east and north of its footprint and its ships."""
+    quicklook: str | None = None
+    algorithms: int | None = None
+    fingerprint: str | None = None
+    missing: str | None = None
+
+
+def damaged(store: Store, cause: str) -> InputError:
+    return InputError(f"{store.name} is damaged: {cause}. `wakeflow repair` rebuilds it from what is left")
 
 
 @dataclass(frozen=True)
@@ -49,10 +57,6 @@ class Index:
     """Random names of the latest changes, by which a writer learns that its own went in."""
 
 
-def empty_tables() -> Tables:
-    return {name: schema.empty_table() for name, schema in SCHEMAS.items()}
-
-
 def describe_scenes(tables: Tables) -> dict[str, Entry]:
     """The index entry of each scene in the tables."""
     ships = tables["ships"].select(["scene_id", "time", "bbox"]).flatten()
@@ -61,7 +65,8 @@ def describe_scenes(tables: Tables) -> dict[str, Entry]:
     extents = {row["scene_id"]: row for row in ships.group_by("scene_id").aggregate(extremes).to_pylist()}
     scenes = tables["scenes"]
     starts, stops = (scenes[name].cast(pa.int64()).to_pylist() for name in ("start_time", "stop_time"))
-    rows = scenes.select(["scene_id", "status", "source", "settings_hash", "tiles", "bbox"]).to_pylist()
+    copied = [name for name in Entry._fields if name in scenes.column_names]
+    rows = scenes.select(["scene_id", "bbox", *copied]).to_pylist()
     entries = {}
     for row, start, stop in zip(rows, starts, stops, strict=True):
         extent, box = extents.get(row["scene_id"], {}), row["bbox"] or {}
@@ -71,9 +76,7 @@ def describe_scenes(tables: Tables) -> dict[str, Entry]:
             for low, high in (("xmin", "xmax"), ("ymin", "ymax"))
         )
         bounds = (xs[0], ys[0], xs[1], ys[1]) if xs and ys else None
-        entries[row["scene_id"]] = Entry(
-            row["status"], row["source"], row["settings_hash"], row["tiles"], times, bounds
-        )
+        entries[row["scene_id"]] = Entry(times_us=times, bounds=bounds, **{key: row[key] for key in copied})
     return entries
 
 
@@ -96,7 +99,10 @@ def encode_revision(index: Index, files: Mapping[str, bytes]) -> bytes:
 def read_index(store: Store, key: str) -> Index:
     with _open_archive(store, key) as (archive, _):
         index = json.loads(archive.read(_INDEX))
-        scenes = {scene_id: entry and Entry(**entry) for scene_id, entry in index["scenes"].items()}
+        scenes = {
+            scene_id: entry and Entry._make(map(entry.get, Entry._fields))
+            for scene_id, entry in index["scenes"].items()
+        }
         return Index(scenes, index["full"], index["changes"])
 
 
@@ -106,11 +112,10 @@ def read_files(store: Store, key: str) -> dict[str, bytes]:
         return {name: archive.read(f"{name}.parquet") for name in SCHEMAS}
 
 
-def decode_tables(files: Mapping[str, bytes]) -> Tables:
-    return {
-        name: pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False).replace_schema_metadata()
-        for name, content in files.items()
-    }
+def decode_table(content: bytes, schema: pa.Schema) -> pa.Table:
+    """A GeoParquet file's rows, with at least the columns of a schema."""
+    table = pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False)
+    return widened(table.replace_schema_metadata(), schema)
 
 
 def read_scenes(
@@ -121,15 +126,20 @@ def read_scenes(
     with _open_archive(store, key) as (archive, file):
         for name, wanted in columns.items():
             parquet = pq.ParquetFile(_Member(file, archive.getinfo(f"{name}.parquet")))
-            column = SCHEMAS[name].names.index("scene_id")
+            column = parquet.schema.names.index("scene_id")
             groups = [
                 group
                 for group in range(parquet.num_row_groups)
                 if _may_hold(parquet.metadata.row_group(group).column(column).statistics, scene_ids)
             ]
             table = parquet.read_row_groups(groups, wanted, use_threads=False).replace_schema_metadata()
-            tables[name] = table.filter(of_scenes(table, scene_ids))
+            tables[name] = widened(table.filter(of_scenes(table, scene_ids)), schema_of(name, wanted))
     return tables
+
+
+def schema_of(table: str, columns: Sequence[str] | None) -> pa.Schema:
+    """Some columns (None: all) of a table."""
+    return SCHEMAS[table] if columns is None else pa.schema(map(SCHEMAS[table].field, columns))
 
 
 def of_scenes(table: pa.Table, scene_ids: Collection[str]) -> pa.ChunkedArray:
@@ -154,11 +164,11 @@ def _open_archive(store: Store, key: str) -> Iterator[tuple[zipfile.ZipFile, IO[
     with store.open(key) as file:
         try:
             yield zipfile.ZipFile(file), file
-        except (zipfile.BadZipFile, pa.ArrowInvalid, KeyError) as error:
+        except (zipfile.BadZipFile, ValueError, KeyError) as error:
             # zipfile reports a failed read as a bad file.
             if isinstance(error.__context__, OSError) and file.seek(0, io.SEEK_END) > 0:
                 raise error.__context__ from None
-            raise InputError(f"{store.name}/{key} is damaged: {error}") from error
+            raise damaged(store, f"{key} cannot be read ({error})") from error
 
 
 class _Member(io.RawIOBase):

@@ -8,6 +8,7 @@ COMMIT_STEPS = (
     "ships_published",
     "scenes_published",
 )
+UPGRADE_STEPS = ("version_raised", "part_widened")
 COMPACTION_STEPS = ("attempt_withdrawn", "attempt_fenced", "pack_written", "array_packed")
 
 
