@@ -11,6 +11,7 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from wakeflow.geometry.viewing import LocalGeometry
     from wakeflow.inversion.solution import Solution
 
 Point = tuple[float, float]
@@ -32,6 +33,8 @@ class Surroundings:
     neighbours: tuple[Point, ...] = ()
     land: np.ndarray | None = None
     """True on land; the image's shape."""
+    geometry: "LocalGeometry | None" = None
+    """Metres, bearings and the radar's view at the ship."""
 
 
 @dataclass(frozen=True)
@@ -122,12 +125,12 @@ class Wake:
 
     def plot(self) -> "Figure":
         """The tile, the plain transform, the MAP estimate, the arms and the solver's convergence."""
-        from wakeflow.report.plots import plot_wake
+        from wakeflow.plots.figures import plot_wake
 
         return plot_wake(self)
 
     def _repr_html_(self) -> str:
-        from wakeflow.report.reprs import wake_html
+        from wakeflow.plots.reprs import wake_html
 
         return wake_html(self)
 
