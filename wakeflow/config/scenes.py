@@ -86,5 +86,5 @@ class SceneSettings(Settings):
     )
     refine_geolocation: bool = Field(
         default=False,
-        description="For Sentinel-1 GRD: correct the grid between its lines by the range polynomials.",
+        description="No effect: range and Doppler are always solved.",
     )

@@ -1,7 +1,13 @@
-"""Points and directions on the WGS 84 ellipsoid. Vectors are Earth-fixed, on the last axis."""
+"""The WGS 84 ellipsoid, and the sea's height above it. Vectors are Earth-fixed, on the last axis."""
+
+from functools import cache
+from importlib.resources import files
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from wakeflow.geometry.angles import wrap_deg
+from wakeflow.geometry.grid import Table
 
 _RADIUS_M = 6378137.0
 _ECCENTRICITY_SQUARED = 6.69437999014e-3
@@ -19,26 +25,44 @@ def local_axes(lon: ArrayLike, lat: ArrayLike) -> tuple[np.ndarray, np.ndarray, 
 
 
 def to_xyz(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
-    """The position at sea level, in metres."""
+    """The point of the ellipsoid, in metres."""
     up = local_axes(lon, lat)[2]
     radius = _RADIUS_M / np.sqrt(1 - _ECCENTRICITY_SQUARED * up[..., 2:] ** 2)
     return radius * up * (1, 1, 1 - _ECCENTRICITY_SQUARED)
 
 
 def to_lonlat(xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse of ``to_xyz``, for points at or near sea level."""
+    """The inverse of ``to_xyz``, for points within a few hundred metres of the ellipsoid."""
     x, y, z = np.moveaxis(xyz, -1, 0)
     lat = np.arctan2(z, (1 - _ECCENTRICITY_SQUARED) * np.hypot(x, y))
     return np.degrees(np.arctan2(y, x)), np.degrees(lat)
 
 
+def sea_height_m(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
+    """The height of the EGM96 geoid above the ellipsoid, to half a metre: from -107 to 85."""
+    return _geoid()(lat, wrap_deg(np.asarray(lon, float)))
+
+
+@cache
+def _geoid() -> Table:
+    """NGA and NASA's public-domain 15-minute grid (PROJ's egm96_15.gtx), rounded to whole metres."""
+    with (files(__package__) / "egm96.npz").open("rb") as file:
+        return Table(np.linspace(-90, 90, 721), np.linspace(-180, 180, 1441), np.load(file)["height_m"])
+
+
 def unit(vectors: np.ndarray) -> np.ndarray:
+    """The vectors scaled to length 1."""
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 def wrapped(lon: ArrayLike) -> np.ndarray:
     """Longitude from -180 up to 180."""
     return (np.asarray(lon, float) + 180) % 360 - 180
+
+
+def distance_m(first: tuple[ArrayLike, ArrayLike], second: tuple[ArrayLike, ArrayLike]) -> np.ndarray:
+    """The straight line between two (lon, lat), which serves for points up to some 100 km apart."""
+    return np.linalg.norm(to_xyz(*first) - to_xyz(*second), axis=-1)
 
 
 def bearing_deg(start: tuple[float, float], end: tuple[float, float]) -> float:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from shapely.affinity import translate
 
 from wakeflow.geometry import earth
+from wakeflow.geometry.angles import wrap_deg
 from wakeflow.geometry.grid import Table
 
 Pair = tuple[np.ndarray, np.ndarray]
@@ -139,16 +140,17 @@ def _to_plane(centre: tuple[float, float], lon: ArrayLike, lat: ArrayLike) -> Pa
     return east * stretch, north * stretch
 
 
-def lowered_to_sea(lon: np.ndarray, lat: np.ndarray, height_m: np.ndarray, incidence_deg: np.ndarray) -> Pair:
-    """Move tie points on terrain to where the sea would have the same slant range.
+def moved_to_sea(lon: np.ndarray, lat: np.ndarray, height_m: np.ndarray, incidence_deg: np.ndarray) -> Pair:
+    """Move tie points to where the sea has the same slant range: (height - geoid) / tan(incidence) nearer.
 
-    The grids' last axis runs from near to far range.
+    Heights are above the ellipsoid, and the grids' last axis runs from near to far range.
     """
+    above_sea_m = height_m - earth.sea_height_m(lon, lat)
     xyz = earth.to_xyz(lon, lat)
     up = earth.local_axes(lon, lat)[2]
     away = np.gradient(xyz, axis=-2)
     away = earth.unit(away - up * (away * up).sum(axis=-1, keepdims=True))
-    return earth.to_lonlat(xyz - away * (height_m / np.tan(np.radians(incidence_deg)))[..., None])
+    return earth.to_lonlat(xyz - away * (above_sea_m / np.tan(np.radians(incidence_deg)))[..., None])
 
 
 @dataclass(frozen=True)
@@ -163,14 +165,27 @@ class MapGeolocation:
         x, y = map(float, self.to_map(origin[0] - step[0] / 2, origin[1] - step[1] / 2))
         return MapGeolocation((a * step[1], b * step[0], x, d * step[1], e * step[0], y), self.crs_wkt)
 
+    def fitted(
+        self, rows: np.ndarray, cols: np.ndarray, lon: np.ndarray, lat: np.ndarray
+    ) -> "MapGeolocation":
+        """The nearest grid in this projection to the given points. A north-up grid stays north-up."""
+        x, y = self.to_map(*self.to_pixel(lon, lat))
+        terms = np.column_stack([cols.ravel() + 0.5, rows.ravel() + 0.5, np.ones(rows.size)])
+        transform = np.zeros((2, 3))
+        for axis, values in enumerate((x, y)):
+            free = [k for k in range(3) if k == 2 or self.transform[3 * axis + k]]
+            transform[axis, free] = np.linalg.lstsq(terms[:, free], values.ravel())[0]
+        return MapGeolocation(tuple(transform.ravel().tolist()), self.crs_wkt)
+
     def to_map(self, rows: ArrayLike, cols: ArrayLike) -> Pair:
+        """The projection's x and y of pixel centres."""
         a, b, c, d, e, f = self.transform
         down, across = np.asarray(rows, float) + 0.5, np.asarray(cols, float) + 0.5
         return a * across + b * down + c, d * across + e * down + f
 
     def to_lonlat(self, rows: ArrayLike, cols: ArrayLike) -> Pair:
         lon, lat = _transformer(self.crs_wkt).transform(*self.to_map(rows, cols))
-        return earth.wrapped(lon), np.asarray(lat)
+        return wrap_deg(np.asarray(lon)), np.asarray(lat)
 
     def to_pixel(self, lon: ArrayLike, lat: ArrayLike) -> Pair:
         a, b, c, d, e, f = self.transform
@@ -180,7 +195,7 @@ class MapGeolocation:
         x, y = np.asarray(x) - c, np.asarray(y) - f
         if _is_geographic(self.crs_wkt):
             # The raster may run past 180 degrees, or start before -180.
-            x = np.sign(a) * ((np.sign(a) * x + 90) % 360 - 90) if a else earth.wrapped(x)
+            x = np.sign(a) * ((np.sign(a) * x + 90) % 360 - 90) if a else wrap_deg(x)
         with np.errstate(invalid="ignore"):  # a projection gives infinity for the far side of the Earth
             return (a * y - d * x) / (a * e - b * d) - 0.5, (e * x - b * y) / (a * e - b * d) - 0.5
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicHermiteSpline
 
 from wakeflow.geometry import earth
-from wakeflow.geometry.geolocation import Geolocation, GridGeolocation, Pair
+from wakeflow.geometry.geolocation import Geolocation, GridGeolocation, MapGeolocation, Pair, ground_steps_m
 from wakeflow.geometry.grid import Table, Window
 from wakeflow.geometry.viewing import LookSide, Viewing
 
@@ -16,6 +16,7 @@ _GM = 3.986004418e14
 _ROTATION_RAD_S = 7.292115e-5
 _NEWTON_STEPS = 8
 _MAX_INCIDENCE_MISFIT_DEG = 3.0
+_MAX_MAP_MISFIT_M = 5.0
 
 
 class Sight(NamedTuple):
@@ -66,6 +67,7 @@ class Orbit:
         )
 
     def sight(self, lon: ArrayLike, lat: ArrayLike, height_m: ArrayLike = 0.0) -> Sight:
+        """Solve (point - position) · velocity = 0 for points at a height above the ellipsoid."""
         up = earth.local_axes(lon, lat)[2]
         ground = earth.to_xyz(lon, lat) + up * np.asarray(height_m)[..., None]
         knots = self._path.x
@@ -92,18 +94,35 @@ class Orbit:
         )
 
     def sea_point(self, seconds: np.ndarray, range_m: np.ndarray, side: LookSide) -> Pair:
-        """Longitude and latitude where a time and a slant range meet the ellipsoid."""
+        """Longitude and latitude where a time and a slant range meet the sea, at zero Doppler."""
         position, forward = self._path(seconds), earth.unit(self._path(seconds, 1))
         right = earth.unit(np.cross(forward, position))
         down, sideways = np.cross(forward, right), right * (1 if side == "right" else -1)
         orbit_m = -np.vecdot(position, down)
         point = position
         for _ in range(_NEWTON_STEPS):
-            surface_m = np.linalg.norm(earth.to_xyz(*earth.to_lonlat(point)), axis=-1)
+            below = earth.to_lonlat(point)
+            surface_m = np.linalg.norm(earth.to_xyz(*below), axis=-1) + earth.sea_height_m(*below)
             cosine = (np.vecdot(position, position) + range_m**2 - surface_m**2) / (2 * orbit_m * range_m)
             direction = down * cosine[..., None] + sideways * np.sqrt(1 - cosine**2)[..., None]
             point = position + direction * range_m[..., None]
         return earth.to_lonlat(point)
+
+    def at_sea_level(self, geolocation: Geolocation, shape: tuple[int, int], height_m: float) -> Geolocation:
+        """Where the sea lies in an image that was laid on a surface ``height_m`` above the ellipsoid.
+
+        A map grid stays one, unless that would misplace the sea by over 5 m and over a pixel.
+        """
+        down, across = (np.linspace(0, max(size - 1, 1), 17) for size in shape)
+        rows, cols = np.meshgrid(down, across, indexing="ij")
+        sight = self.sight(*geolocation.to_lonlat(rows, cols), height_m)
+        lon, lat = self.sea_point(sight.seconds, sight.range_m, _side(sight.is_right))
+        if isinstance(geolocation, MapGeolocation):
+            grid = geolocation.fitted(rows, cols, lon, lat)
+            misfit_m = earth.distance_m(grid.to_lonlat(rows, cols), (lon, lat)).max()
+            if misfit_m < max(_MAX_MAP_MISFIT_M, np.abs(ground_steps_m(grid, 0, 0)).max()):
+                return grid
+        return GridGeolocation.from_nodes(down, across, lon, lat)
 
     def viewing(self, geolocation: Geolocation, shape: tuple[int, int], ghost_ms: float | None) -> Viewing:
         """``ghost_ms`` is wavelength x PRF / 2, where one PRF holds for the whole image."""
@@ -111,13 +130,17 @@ class Orbit:
             lambda rows, cols: self.sight(*geolocation.to_lonlat(rows, cols)), shape
         )
         return Viewing(
-            look_side="right" if is_right.values.mean() > 0.5 else "left",
+            look_side=_side(is_right.values),
             along_track=seconds,
             seconds=seconds,
             incidence_deg=incidence_deg,
             range_over_velocity_s=range_m.with_values(range_m.values / speed_ms.values),
             ghost_speeds_ms=((Window(0, shape[0], 0, shape[1]), ghost_ms),) if ghost_ms else (),
         )
+
+
+def _side(is_right: np.ndarray) -> LookSide:
+    return "right" if is_right.mean() > 0.5 else "left"
 
 
 @dataclass(frozen=True, eq=False)

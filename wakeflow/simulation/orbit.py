@@ -1,15 +1,17 @@
-"""Range-Doppler geometry of a right-looking ground-range product over the WGS84 ellipsoid.
+"""Range-Doppler geometry of a right-looking ground-range product over a sea that lies on the geoid.
 
 Nothing here uses the R/V rule: a moving ship is placed where its own range history has zero Doppler.
 Vectors are Earth-fixed, in metres, along the last axis. Times are seconds after the first line.
 """
 
 from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
 
 import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import RegularGridInterpolator, make_interp_spline
 
 SEMI_AXES_M = np.array([6_378_137.0, 6_378_137.0, 6_356_752.314245])
 LIGHT_SPEED_MS = 299_792_458.0
@@ -30,9 +32,18 @@ def up_at(point: np.ndarray) -> np.ndarray:
 
 
 def lonlat_of(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The longitude and geodetic latitude, in degrees, of points on the ellipsoid."""
+    """The longitude and geodetic latitude, in degrees, of points on or near the ellipsoid."""
     up = up_at(point)
     return np.degrees(np.arctan2(up[..., 1], up[..., 0])), np.degrees(np.arcsin(up[..., 2]))
+
+
+@cache
+def _geoid_m() -> RegularGridInterpolator:
+    """EGM96 by (longitude, latitude). The readers use the same data, and none of this code."""
+    with (files("wakeflow") / "geometry" / "egm96.npz").open("rb") as file:
+        heights_m = np.load(file)["height_m"].T.astype("f4")
+    axes = np.linspace(-180, 180, 1441), np.linspace(-90, 90, 721)
+    return RegularGridInterpolator(axes, heights_m, bounds_error=False)
 
 
 def east_north_at(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,16 +82,17 @@ class Orbit:
 
         return cls(times_s, position(times_s), (position(times_s + 0.01) - position(times_s - 0.01)) / 0.02)
 
-    def ground_point(self, time_s: ArrayLike, range_m: ArrayLike) -> np.ndarray:
-        """The point of the ellipsoid, to the right, that has zero Doppler and this range at this time."""
+    def ground_point(self, time_s: ArrayLike, range_m: ArrayLike, height_m: ArrayLike = 0.0) -> np.ndarray:
+        """The point to the right with zero Doppler and this range, at a height above the ellipsoid."""
+        axes_m = SEMI_AXES_M + np.asarray(height_m)[..., None]
         times, ranges = np.broadcast_arrays(time_s, range_m)
         satellite, ahead, ranges = self.position(times), _unit(self.velocity(times)), ranges[..., None]
         right = _unit(np.cross(ahead, satellite))
         down = np.cross(ahead, right)
         look = np.full(ranges.shape, 0.6)
         for _ in range(8):
-            point = (satellite + ranges * (np.cos(look) * down + np.sin(look) * right)) / SEMI_AXES_M
-            slope = ranges * (np.cos(look) * right - np.sin(look) * down) / SEMI_AXES_M
+            point = (satellite + ranges * (np.cos(look) * down + np.sin(look) * right)) / axes_m
+            slope = ranges * (np.cos(look) * right - np.sin(look) * down) / axes_m
             look = look - (_dot(point, point) - 1) / (2 * _dot(point, slope))
         return satellite + ranges * (np.cos(look) * down + np.sin(look) * right)
 
@@ -113,10 +125,11 @@ class Swath:
         cols = np.concatenate([[0], np.cumsum(steps)]) / spacing_m - first_col
         return cls(orbit, line_interval_s, Polynomial.fit(cols, ranges, 8))
 
-    def ground_point(self, row: ArrayLike, col: ArrayLike) -> np.ndarray:
-        return self.orbit.ground_point(
-            np.multiply(row, self.line_interval_s), self.slant_range_m(np.array(col))
-        )
+    def ground_point(self, row: ArrayLike, col: ArrayLike, on_geoid: bool = True) -> np.ndarray:
+        """The point of the sea, or else of the ellipsoid, that a pixel shows."""
+        time_s, range_m = np.multiply(row, self.line_interval_s), self.slant_range_m(np.array(col))
+        point = self.orbit.ground_point(time_s, range_m)
+        return self.orbit.ground_point(time_s, range_m, _geoid_m()(lonlat_of(point))) if on_geoid else point
 
     def sight(self, row: ArrayLike, col: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The incidence at the ground and the elevation angle at the satellite, in degrees."""

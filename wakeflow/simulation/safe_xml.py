@@ -61,13 +61,13 @@ def sigma_gain(incidence_deg: np.ndarray) -> np.ndarray:
 
 
 def grid_points(acquisition: Acquisition) -> list[dict[str, Any]]:
-    """The 10 × 21 geolocation grid."""
+    """The 10 × 21 geolocation grid. Offshore, ESA puts it on the ellipsoid and not on the sea."""
     swath = acquisition.swath
     lines, pixels = np.meshgrid(
         _nodes(acquisition.shape[0], 10), _nodes(acquisition.shape[1], 21), indexing="ij"
     )
     lines, pixels = lines.ravel(), pixels.ravel()
-    lon, lat = lonlat_of(swath.ground_point(lines, pixels))
+    lon, lat = lonlat_of(swath.ground_point(lines, pixels, on_geoid=False))
     incidence, elevation = swath.sight(lines, pixels)
     return [
         {

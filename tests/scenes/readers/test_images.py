@@ -19,6 +19,7 @@ from tests.support.rebuilt.files import write_sparse_tiff
 from tests.support.rebuilt.truth import GEOD, bearing_deg, distance_m, map_locator, turn_deg
 from wakeflow import InputError
 from wakeflow.config.scenes import SceneSettings
+from wakeflow.geometry.earth import sea_height_m
 from wakeflow.geometry.grid import Window
 from wakeflow.scenes.open import open_product
 from wakeflow.simulation import simulate_scene
@@ -251,7 +252,7 @@ def test_a_real_sentinel_1_raster_with_control_points_and_no_crs(samples):
         moved_deg, _, moved_m = GEOD.inv(
             point.x, point.y, *product.geolocation.to_lonlat(point.row, point.col)
         )
-        assert 0.9 < moved_m / point.z < 1.8
+        assert 0.9 < moved_m / (point.z - sea_height_m(point.x, point.y)) < 1.8
         assert turn_deg(moved_deg, 101.5) < 1
     assert product.local_geometry(400, 600).azimuth_bearing_deg == pytest.approx(191.5, abs=1)
 

@@ -13,9 +13,11 @@ from tests.support.rebuilt.cosmo import Csk
 from tests.support.rebuilt.terrasar import Eec, Mgd
 from tests.support.rebuilt.truth import LIGHT_SPEED_MS, bearing_deg, distance_m, turn_deg
 from wakeflow import InputError
+from wakeflow.geometry.geolocation import MapGeolocation
 from wakeflow.geometry.grid import Window
 from wakeflow.io.storage import resolve
 from wakeflow.scenes.open import open_product
+from wakeflow.scenes.readers.alos2.ceos import Leader
 from wakeflow.scenes.readers.alos2.summary import approximate_orbit, read_summary
 
 PATCH = Window(6000, 6200, 7000, 7300)
@@ -112,6 +114,17 @@ def test_terrasar_in_ground_range(samples, tmp_path, order, numbered_grid):
         check_site(product, mgd.site(*pixel), metres=10)
 
 
+@pytest.mark.parametrize("mission", ["TDX1", "TSX1"])
+def test_a_terrasar_gec_is_brought_from_its_average_height_to_the_sea(samples, tmp_path, mission):
+    gec = Eec(samples, tmp_path, mission)
+    gec.edit(productVariant="GEC")
+    as_laid, gec.locate = gec.locate, gec.track.on_sea(gec.locate, gec.number("sceneAverageHeight"))
+    assert distance_m(as_laid(6000, 7000), gec.locate(6000, 7000)) > 30
+    product = open_product(gec.path)
+    for share in (0.2, 0.5, 0.8):
+        check_site(product, gec.site(gec.shape[0] * (1 - share), gec.shape[1] * share), metres=5)
+
+
 def test_a_paz_delivery_nested_in_a_zip_beside_previews(samples, tmp_path):
     eec = Eec(samples, tmp_path / "delivery/dims_op/PAZ-1.SAR.L1B")
     eec.main.rename(eec.main.with_name(eec.main.name.replace("TDX1", "PAZ1")))
@@ -149,6 +162,7 @@ def test_cosmo_geometry(samples, tmp_path, options):
     assert product.scene_id == csk.path.stem
     for pixel in ((100, 100), (8000, 7000), (15_000, 14_000)):
         check_site(product, csk.site(*pixel), metres=10 if "far_m" in options else 2)
+    assert isinstance(product.geolocation, MapGeolocation) == ("kind" in options)
 
 
 def test_cosmo_without_state_vectors_takes_its_heading_from_the_corners(samples, tmp_path):
@@ -188,6 +202,15 @@ def test_cosmo_leaves_out_what_the_processor_did_not_compensate(samples, tmp_pat
     assert np.allclose(open_product(csk.path).read(PATCH), (DN / 0.814665) ** 2, rtol=1e-5)
 
 
+def test_the_second_generation_does_not_get_the_first_ones_factor(samples, tmp_path):
+    csk = Csk(samples, tmp_path)
+    csk.root["Mission ID"] = "CSG"
+    csk.write([(PATCH.slices, DN)], name="S01/IMG")
+    product = open_product(csk.path)
+    assert not product.calibrated
+    assert np.allclose(product.read(PATCH), DN**2.0)
+
+
 def test_a_truncated_hdf5_file_is_named(samples, tmp_path):
     csk = Csk(samples, tmp_path)
     csk.write([(PATCH.slices, DN)])
@@ -207,7 +230,8 @@ def test_alos_ceos(samples, tmp_path):
     )
     assert np.isnan(product.read(PATCH, "HH")).all()
     check_site(product, delivery.centre(), metres=4, degrees=0.3, share=0.005)
-    assert distance_m(product.geolocation.to_lonlat(13_160, 12_869), (-62.1629744, -11.4221274)) < 0.5
+    on_ellipsoid = Leader.read(resolve(source)).geolocation()
+    assert distance_m(on_ellipsoid.to_lonlat(13_160, 12_869), (-62.1629744, -11.4221274)) < 0.5
     assert abs((product.time_at(6580, 6435) - product.start_time).total_seconds() - 5) < 0.2
 
 
@@ -229,7 +253,7 @@ def test_alos_geotiff_looks_left(samples, tmp_path):
     delivery.write([(PATCH.slices, DN)])
     product = open_product(delivery.path)
     assert np.allclose(10 * np.log10(product.read(PATCH)), 20 * np.log10(DN.astype(float)) - 83, atol=1e-3)
-    check_site(product, delivery.centre(), metres=0.01, degrees=0.2, share=0.01)
+    check_site(product, delivery.centre(), metres=2, degrees=0.2, share=0.01)
     assert 95 < product.local_geometry(6000, 7000).look_bearing_deg < 105  # flying south, it looks east
 
     gains = np.linspace(1e8, 3e8, delivery.shape[1])

@@ -16,7 +16,6 @@ import wakeflow
 from tests.support.rebuilt.sentinel1 import SAMPLES, Safe
 from tests.support.rebuilt.truth import bearing_deg, distance_m, turn_deg
 from wakeflow import InputError
-from wakeflow.config.scenes import SceneSettings
 from wakeflow.geometry.geolocation import GridGeolocation
 from wakeflow.geometry.grid import Window
 from wakeflow.io.storage import resolve
@@ -189,22 +188,36 @@ def test_positions_on_the_grids_lines_agree_with_range_and_doppler(real, name):
     highest = np.argsort(safe.nodes["height"])[-8:]
     for node in (*highest, *range(30, 180, 13)):
         row, col = safe.nodes["line"][node], abs(safe.nodes["pixel"][node] - 200)
-        assert distance_m(geolocation.to_lonlat(row, col), safe.locate(row, col)) < (
-            20 if name == "arctic" else 8
-        )
+        assert distance_m(geolocation.to_lonlat(row, col), safe.locate(row, col)) < 4
     top = {key: values[highest[-1]] for key, values in safe.nodes.items()}
     assert distance_m((top["longitude"], top["latitude"]), safe.locate(top["line"], top["pixel"])) > 500
 
 
-def test_refinement_follows_the_polynomials_between_the_grids_lines(real):
-    safe = real["italy"]
-    pixels = [(row, 25_500) for row in range(300, 16_500, 700)]
+@pytest.mark.parametrize("name", SAMPLES)
+def test_positions_between_the_grids_lines_agree_with_range_and_doppler(real, name):
+    safe, product = real[name], open_product(real[name].path)
+    assert not any("orbit" in warning for warning in product.warnings)
+    for pixel in np.random.default_rng(0).uniform(0, safe.shape, (15, 2)):
+        assert distance_m(product.geolocation.to_lonlat(*pixel), safe.locate(*pixel)) < 4
 
-    def worst_m(**settings):
-        geolocation = open_product(safe.path, settings=SceneSettings(**settings)).geolocation
-        return max(distance_m(geolocation.to_lonlat(*pixel), safe.locate(*pixel)) for pixel in pixels)
 
-    assert worst_m(refine_geolocation=True) < 8 < worst_m() < 70
+@pytest.mark.parametrize("settings", [{}, {"refine_geolocation": True}])
+def test_the_sea_lies_on_the_geoid(real, settings):
+    """These were solved outside the project, with the sea 48 m above the ellipsoid."""
+    scene = wakeflow.open_scene(real["italy"].path, **settings)
+    for pixel, place in {
+        (13446, 21088): (12.522265, 41.502231),
+        (10231, 24561): (12.170151, 41.841076),
+    }.items():
+        assert distance_m((float(scene.longitude[pixel]), float(scene.latitude[pixel])), place) < 2
+
+
+def test_an_orbit_that_does_not_fit_leaves_the_grid_and_a_warning(samples, tmp_path):
+    safe = Safe(samples, "italy", tmp_path)
+    replace_text(next(safe.path.glob("annotation/*.xml")), r"<position>\s*<x>", "<position><x>-")
+    product = open_product(safe.path)
+    assert "orbit does not fit" in product.warnings[0]
+    assert distance_m(product.geolocation.to_lonlat(14_035, 22_000), safe.locate(14_035, 22_000)) < 8
 
 
 def test_held_out_nodes_of_a_real_polar_grid_are_predicted(samples):
@@ -250,20 +263,24 @@ def test_line_times(real):
 def test_a_scene_on_the_antimeridian(samples, tmp_path):
     safe = Safe(samples, "italy", tmp_path)
     before = open_product(safe.path)
-    replace_text(
-        next(safe.path.glob("annotation/*.xml")),
-        r"(?<=<longitude>)[^<]+",
-        lambda match: str((float(match[0]) + 166.5 + 180) % 360 - 180),
-    )
+    turn = np.exp(1j * np.radians(166.5))
+    for vector in (*safe.xml.iterfind(".//orbit/position"), *safe.xml.iterfind(".//orbit/velocity")):
+        turned = complex(float(vector[0].text), float(vector[1].text)) * turn
+        vector[0].text, vector[1].text = str(turned.real), str(turned.imag)
+    for node in safe.xml.iterfind(".//longitude"):
+        node.text = str((float(node.text) + 166.5 + 180) % 360 - 180)
+    safe.xml.write(next(safe.path.glob("annotation/*.xml")))
+    safe.read_annotation()
     product = open_product(safe.path)
     rows, cols = np.full(50, 8000.0), np.linspace(0, 26_000, 50)
     lon, lat = product.geolocation.to_lonlat(rows, cols)
     assert lon.min() < -179 and lon.max() > 179
-    assert np.allclose((lon - 166.5) % 360, before.geolocation.to_lonlat(rows, cols)[0], atol=1e-7)
+    for k in (0, 24, 25, 49):
+        assert distance_m((lon[k], lat[k]), safe.locate(rows[k], cols[k])) < 4
     assert np.allclose(product.geolocation.to_pixel(lon, lat), (rows, cols), atol=1e-3)
     footprint = product.footprint()
     assert [part.exterior.is_ccw for part in footprint.geoms] == [True, True]
-    assert footprint.area == pytest.approx(before.footprint().area)
+    assert footprint.area == pytest.approx(before.footprint().area, rel=1e-3)
     assert shapely.contains_xy(footprint, lon, lat).all()
     assert np.allclose(
         wakeflow.open_scene(safe.path).longitude[8000, ::520],

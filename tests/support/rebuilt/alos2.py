@@ -7,7 +7,8 @@ import pyproj
 from rasterio.transform import Affine
 
 from tests.support.rebuilt.files import writable_copy, write_sparse_tiff
-from tests.support.rebuilt.truth import Site, View, bearing_deg, map_locator
+from tests.support.rebuilt.truth import GEOD, Site, View, bearing_deg, map_locator
+from wakeflow.geometry.earth import sea_height_m
 
 GAIN = 10**8.3
 
@@ -18,6 +19,17 @@ def _view(flight_deg, side_deg, incidence_deg, earth_m, altitude_m, speed_ms):
         incidence
     )
     return View(flight_deg % 360, (flight_deg + side_deg) % 360, incidence_deg, range_m, speed_ms)
+
+
+def _site(on_ellipsoid, pixel, view):
+    """The sea lies geoid / tan(incidence) farther from the radar than level 1.5 puts it."""
+
+    def locate(row, col):
+        place = on_ellipsoid(row, col)
+        shift_m = sea_height_m(*place) / np.tan(np.radians(view.incidence_deg))
+        return GEOD.fwd(*place, view.look_deg, shift_m)[:2]
+
+    return Site(locate, pixel, view)
 
 
 class GeoTiffDelivery:
@@ -44,7 +56,7 @@ class GeoTiffDelivery:
         off_nadir = np.radians(float(self.summary["Img_OffNadirAngle"]))
         incidence_deg = np.degrees(np.arcsin(np.sin(off_nadir) * (6371 + 628) / 6371))
         view = _view(flight_deg, -90, incidence_deg, 6371e3, 628e3, 7620)
-        return Site(map_locator(**self.profile), (self.shape[0] // 2, self.shape[1] // 2), view)
+        return _site(map_locator(**self.profile), (self.shape[0] // 2, self.shape[1] // 2), view)
 
 
 class CeosDelivery:
@@ -71,4 +83,4 @@ class CeosDelivery:
         east, north = pyproj.Proj("EPSG:32720")(-62.5322403, -11.0510316)
         transform = Affine(6.25, 0, east - 6.25 * 6435, 0, -6.25, north + 6.25 * 6580.5)
         view = _view(-12.513874, 90, 40.573, 6377357.8, 636806.6, 7625)
-        return Site(map_locator(32720, transform), (6580, 6435), view)
+        return _site(map_locator(32720, transform), (6580, 6435), view)

@@ -38,7 +38,7 @@ class Csk:
         self.track = _track(seconds)
         self._guess = (27.0, 40.5) if side == "RIGHT" else (17.0, 39.0)
         self._ranges_m = np.linspace(_NEAR_M, far_m, 61)
-        line = [self.track.locate(_FIRST_LINE_S + _DURATION_S / 2, r, self._guess) for r in self._ranges_m]
+        line = [self.track.locate(_FIRST_LINE_S + _DURATION_S / 2, r, self._guess, 0) for r in self._ranges_m]
         ground_m = np.array([distance_m(line[0], point) for point in line])
         self._range_at = np.polynomial.Polynomial.fit(ground_m / ground_m[-1], self._ranges_m, 6)
         self.root = {
@@ -54,16 +54,17 @@ class Csk:
             "Far Incidence Angle": self.track.view(*line[-1]).incidence_deg,
             "Equivalent Number of Looks": 3.0,
         }
-        self.locate = self._in_ground_range if kind == "DGM" else self._on_map(line[30])
+        as_laid = self._in_ground_range if kind == "DGM" else self._on_map(line[30])
+        self.locate = as_laid if kind == "GTC" else self.track.on_sea(as_laid, 0.0)
         for name, row in (("Top", 0), ("Bottom", _SHAPE[0] - 1)):
             for other, col in (("Left", 0), ("Right", _SHAPE[1] - 1)):
-                self.image[f"{name} {other} Geodetic Coordinates"] = (*self.locate(row, col)[::-1], 0.0)
+                self.image[f"{name} {other} Geodetic Coordinates"] = (*as_laid(row, col)[::-1], 0.0)
         self.write([])
 
     def _in_ground_range(self, row, col):
         along = row / (_SHAPE[0] - 1)
         second = _FIRST_LINE_S + _DURATION_S * (1 - along if self._late_first else along)
-        return self.track.locate(second, self._range_at(col / (_SHAPE[1] - 1)), self._guess)
+        return self.track.locate(second, self._range_at(col / (_SHAPE[1] - 1)), self._guess, 0)
 
     def _on_map(self, centre):
         zone = int((centre[0] + 180) // 6) + 1
@@ -75,7 +76,7 @@ class Csk:
             "Map Projection Scale Factor": 0.9996,
         }
         self.image |= {"Top Left East-North": (east, north), "Line Spacing": 2.5, "Column Spacing": 2.5}
-        return map_locator(32600 + zone, Affine(2.5, 0, east - 1.25, 0, -2.5, north + 1.25))
+        return map_locator(32600 + zone, Affine(2.5, 0, east, 0, -2.5, north))
 
     def write(self, patches, name="S01/SBI", **storage):
         with h5py.File(self._sample) as sample, h5py.File(self.path, "w") as file:

@@ -31,6 +31,11 @@ class Safe:
             self.path = Path(parent) / f"{source.stem}.SAFE"
         else:
             self.path = writable_copy(source, parent)
+        self.read_annotation()
+        for pol in self.stems:
+            self.write([], pol)
+
+    def read_annotation(self):
         stems = [file.stem for file in self.path.glob("annotation/*.xml")]
         self.stems = {
             pol.upper(): stem for stem in stems for pol in ("vv", "hh", "vh", "hv") if f"-{pol}" in stem
@@ -50,8 +55,6 @@ class Safe:
         orbits = self.xml.findall(".//orbitList/orbit")
         positions = [[float(orbit.findtext(f"position/{axis}")) for axis in "xyz"] for orbit in orbits]
         self.track = Track([self._seconds(orbit.findtext("time")) for orbit in orbits], positions)
-        for pol in self.stems:
-            self.write([], pol)
 
     def write(self, patches, pol=None, **profile):
         return write_sparse_tiff(self.raster(pol), self.shape, patches, **profile)

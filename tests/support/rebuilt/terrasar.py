@@ -61,7 +61,7 @@ class Mgd(Eec):
         self._centre = self.number("sceneCenterCoord/lon"), self.number("sceneCenterCoord/lat")
         near_s, far_s = (self.number(f"rangeTime/{end}Pixel") for end in ("first", "last"))
         self._ranges_m = np.linspace(near_s, far_s, 41) * LIGHT_SPEED_MS / 2
-        line = [self.track.locate(self._duration_s / 2, each, self._centre) for each in self._ranges_m]
+        line = [self.track.locate(self._duration_s / 2, each, self._centre, 0) for each in self._ranges_m]
         ground_m = np.array([distance_m(line[0], point) for point in line])
         self._shares = ground_m / ground_m[-1]
         self._reversed = "LATEAZ" in order, "FARRG" in order

@@ -1,4 +1,4 @@
-"""Geometry for rebuilt products, worked out with pyproj and SciPy. Nothing here uses wakeflow.scenes."""
+"""Geometry for rebuilt products, from pyproj and SciPy. They share only the geoid with the readers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,6 +9,7 @@ from numpy.polynomial import Polynomial
 from rasterio.transform import xy
 from scipy.optimize import brentq, fsolve
 
+from wakeflow.geometry.earth import sea_height_m
 from wakeflow.simulation import SENSORS, Painter, Ship
 from wakeflow.simulation.sensors import EARTH_RADIUS_M
 
@@ -52,29 +53,40 @@ class Track:
     def velocity(self, second):
         return self.position(second + 0.5) - self.position(second - 0.5)
 
-    def locate(self, second, range_m, guess, height_m=0.0):
-        """The (lon, lat) near ``guess`` that is imaged at this time and slant range."""
+    def locate(self, second, range_m, guess, height_m=None):
+        """The (lon, lat) near ``guess`` with this time and slant range, on the sea or at a height."""
         position, velocity = self.position(second), self.velocity(second)
 
         def misfit(offset):
-            line = xyz(*(offset + guess), height_m) - position
+            place = offset + guess
+            line = xyz(*place, sea_height_m(*place) if height_m is None else height_m) - position
             return np.linalg.norm(line) - range_m, line @ velocity / np.linalg.norm(velocity)
 
         offset, found, *_ = fsolve(misfit, (0.0, 0.0), full_output=True, epsfcn=1e-10)
         assert np.abs(found["fvec"]).max() < 0.01
         return tuple(offset + guess)
 
-    def view(self, lon, lat):
-        ground = xyz(lon, lat)
+    def sight(self, lon, lat, height_m):
+        """The time and slant range of a point."""
+        ground = xyz(lon, lat, height_m)
         second = brentq(lambda t: (ground - self.position(t)) @ self.velocity(t), *self._span)
+        return second, np.linalg.norm(ground - self.position(second))
+
+    def on_sea(self, locate, height_m):
+        """Turn the locator of an image that was laid on one height into that of the sea in it."""
+        return lambda *pixel: self.locate(*self.sight(*locate(*pixel), height_m), locate(*pixel))
+
+    def view(self, lon, lat):
+        height_m = sea_height_m(lon, lat)
+        ground, second = xyz(lon, lat, height_m), self.sight(lon, lat, height_m)[0]
         line = self.position(second) - ground
         range_m = np.linalg.norm(line)
-        ahead = self.locate(second + 0.05, range_m, (lon, lat))
-        farther = self.locate(second, range_m + 100, (lon, lat))
+        ahead = self.locate(second + 0.05, range_m, (lon, lat), height_m)
+        farther = self.locate(second, range_m + 100, (lon, lat), height_m)
         return View(
             flight_deg=bearing_deg((lon, lat), ahead),
             look_deg=bearing_deg((lon, lat), farther),
-            incidence_deg=np.degrees(np.arccos(line @ (xyz(lon, lat, 1.0) - ground) / range_m)),
+            incidence_deg=np.degrees(np.arccos(line @ (xyz(lon, lat, height_m + 1) - ground) / range_m)),
             range_m=range_m,
             speed_ms=np.linalg.norm(self.velocity(second)),
         )

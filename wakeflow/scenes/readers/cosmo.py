@@ -48,10 +48,9 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
             each.get("Polarisation") or each["Polarization"]: Band(band, _calibration(each))
             for band, each in images
         }
-        # No description of the second generation's formula was at hand.
         is_calibrated = attributes["Mission ID"] == "CSK"
         if not is_calibrated:
-            notes["calibration"] = "unverified: the first generation's formula is applied"
+            notes["calibration"] = "none: no formula is known for the second generation"
         resolutions = [attributes.get(f"{axis} Geometric Resolution") for axis in ("Ground Range", "Azimuth")]
         platform, product_type = attributes.get("Satellite ID", "CSK"), attributes["Product Type"]
         given = location.stem if _NAME.fullmatch(location.stem) else None
@@ -119,6 +118,9 @@ def _attributes(node: "h5py.HLObject") -> dict[str, Any]:
 
 def _calibration(attributes: Attributes) -> ScaleCalibration:
     """sigma0 = DN² R^2e sin(a) / (F² K), less the terms for what the processor did not compensate."""
+    no_data = tuple({0.0, float(attributes.get("Invalid Value", 0))})
+    if attributes["Mission ID"] != "CSK":  # SNAP and sarpy apply this to the first generation only
+        return ScaleCalibration("amplitude", no_data)
     factor = float(attributes.get("Rescaling Factor", 1)) ** -2
     if attributes.get("Range Spreading Loss Compensation Geometry", "NONE") != "NONE":
         exponent = float(attributes["Reference Slant Range Exponent"])
@@ -127,8 +129,7 @@ def _calibration(attributes: Attributes) -> ScaleCalibration:
         factor *= np.sin(np.radians(float(attributes["Reference Incidence Angle"])))
     if int(attributes.get("Calibration Constant Compensation Flag", 0)) == 0:
         factor /= float(attributes["Calibration Constant"])
-    no_data = {0.0, float(attributes.get("Invalid Value", 0))}
-    return ScaleCalibration("amplitude", tuple(no_data), gain=float(np.sqrt(factor)))
+    return ScaleCalibration("amplitude", no_data, gain=float(np.sqrt(factor)))
 
 
 def _geometry(
@@ -147,10 +148,8 @@ def _geometry(
     incidence_deg = None if None in incidences else float(np.mean(np.array(incidences)))
     if orbit and incidence_deg and not orbit.sees((centre_lon, centre_lat), side, incidence_deg):
         orbit = None
-    if orbit is not None and is_ground_range:
-        sight = orbit.sight(lon, lat, height_m)
-        geolocation = RadarCorners(sight.seconds, sight.range_m).geolocation(orbit, side, shape)
-    elif is_ground_range and incidence_deg:
+    is_exact = orbit is not None
+    if orbit is None and is_ground_range and incidence_deg:
         ends = [0, shape[0] - 1][:: -1 if attributes.get("Lines Order") == "LATE-EARLY" else 1]
         first, last = zip(*geolocation.to_lonlat(ends, (shape[1] - 1) / 2), strict=True)
         orbit = Orbit.circular(
@@ -164,6 +163,12 @@ def _geometry(
         notes["orbit"] = "approximate: the state vectors are missing or do not fit the scene"
     if orbit is None:
         return geolocation, Viewing(side), {"orbit": "unknown: the state vectors are missing or do not fit"}
+    if is_exact and is_ground_range:
+        sight = orbit.sight(lon, lat, height_m)
+        geolocation = RadarCorners(sight.seconds, sight.range_m).geolocation(orbit, side, shape)
+    elif not attributes["Product Type"].startswith("GTC"):  # only a GTC is made on a terrain model
+        height_m = attributes.get("Top Left Geodetic Coordinates", (0, 0, 0))[2]
+        geolocation = orbit.at_sea_level(geolocation, shape, float(height_m))
     has_one_prf = attributes.get("Acquisition Mode") in ("HIMAGE", "STRIPMAP")
     ghost_ms = float(attributes.get("PRF", 0)) * float(attributes.get("Radar Wavelength", 0)) / 2
     return geolocation, orbit.viewing(geolocation, shape, ghost_ms if has_one_prf else None), notes
@@ -185,7 +190,7 @@ def _state_vectors(attributes: Attributes, start: datetime) -> Orbit | None:
 
 
 def _map_geolocation(attributes: Attributes) -> Geolocation | None:
-    """The north-up grid of a GEC or GTC. Its corners are taken to name pixel centres, as a DGM's do."""
+    """The north-up grid of a GEC or GTC. As in GDAL, its top left is the first pixel's corner."""
     projection = {"UTM": "tmerc", "UPS": "stere"}.get(attributes.get("Projection ID", ""))
     if (
         projection is None
@@ -201,4 +206,4 @@ def _map_geolocation(attributes: Attributes) -> Geolocation | None:
     )
     east, north = map(float, attributes["Top Left East-North"])
     across, down = float(attributes["Column Spacing"]), float(attributes["Line Spacing"])
-    return MapGeolocation((across, 0.0, east - across / 2, 0.0, -down, north + down / 2), crs.to_wkt())
+    return MapGeolocation((across, 0.0, east, 0.0, -down, north), crs.to_wkt())

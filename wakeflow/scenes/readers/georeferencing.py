@@ -12,7 +12,7 @@ import pyproj
 import rasterio
 import tifffile
 
-from wakeflow.geometry.geolocation import Geolocation, GridGeolocation, MapGeolocation, lowered_to_sea
+from wakeflow.geometry.geolocation import Geolocation, GridGeolocation, MapGeolocation, moved_to_sea
 from wakeflow.io.rasters.tiff import read_header
 from wakeflow.io.storage import Location
 from wakeflow.scenes.readers.metadata import interpreting
@@ -50,6 +50,8 @@ def read_georeferencing(
         elif points:
             if is_sentinel_1:
                 incidence_deg = incidence_deg or _SENTINEL_1_INCIDENCE_DEG.get(description[1])
+            elif not any(point.z for point in points):
+                incidence_deg = None
             # GDAL counts from the corner of the first pixel; ESA counts from its centre.
             shift_px = 0.0 if is_sentinel_1 else 0.5
             geolocation = from_control_points(points, points_crs, shape, shift_px, incidence_deg)
@@ -81,7 +83,7 @@ def from_control_points(
         return GridGeolocation.from_scattered(rows, cols, lon, lat, shape)
     lon, lat, height_m = (each.reshape(len(grid_rows), -1) for each in (lon, lat, height_m))
     if incidence_deg is not None:
-        lon, lat = lowered_to_sea(lon, lat, height_m, np.interp(grid_cols, (0, shape[1] - 1), incidence_deg))
+        lon, lat = moved_to_sea(lon, lat, height_m, np.interp(grid_cols, (0, shape[1] - 1), incidence_deg))
     return GridGeolocation.from_nodes(grid_rows, grid_cols, lon, lat)
 
 

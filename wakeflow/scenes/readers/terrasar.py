@@ -10,7 +10,7 @@ import numpy as np
 from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
 from wakeflow.geometry.earth import LIGHT_SPEED_MS
-from wakeflow.geometry.geolocation import Geolocation, GridGeolocation, lowered_to_sea
+from wakeflow.geometry.geolocation import Geolocation, GridGeolocation, moved_to_sea
 from wakeflow.geometry.grid import Table
 from wakeflow.geometry.orbit import Orbit, RadarCorners, Sight
 from wakeflow.geometry.viewing import LookSide
@@ -59,7 +59,11 @@ def _product(main: Location, root: Element) -> Product:
     side: LookSide = "left" if text(root, "productInfo/acquisitionInfo/lookDirection") == "LEFT" else "right"
     orbit, notes = _orbit(root, start, stop, side)
     geolocation = _grid_geolocation(main, root) if variant == "MGD" else None
-    geolocation = geolocation or read_georeferencing(first.location, first.shape).geolocation
+    if geolocation is None:
+        geolocation = read_georeferencing(first.location, first.shape).geolocation
+        if geolocation is not None and variant != "EEC":  # only an EEC is made on a terrain model
+            height_m = number(root, _SCENE + "sceneAverageHeight")
+            geolocation = orbit.at_sea_level(geolocation, first.shape, height_m)
     if geolocation is None and variant != "MGD":
         raise InputError(f"{first.location}: the raster of a {variant} product must be georeferenced")
     geolocation = geolocation or _corners(root, start, stop).geolocation(orbit, side, first.shape)
@@ -157,7 +161,7 @@ def _grid_geolocation(main: Location, root: Element) -> Geolocation | None:
             for name in ("row", "col", "lon", "lat", "height", "inc")
         )
         near_first = np.s_[:, :: 1 if incidence_deg[0, 0] < incidence_deg[0, -1] else -1]
-        lowered = lowered_to_sea(*(each[near_first] for each in (lon, lat, height_m, incidence_deg)))
+        lowered = moved_to_sea(*(each[near_first] for each in (lon, lat, height_m, incidence_deg)))
         lon, lat = (each[near_first] for each in lowered)
         if max(np.ptp(rows, axis=1).max(), np.ptp(cols, axis=0).max()) > 0.5:
             shape = (

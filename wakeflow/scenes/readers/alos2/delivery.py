@@ -74,6 +74,8 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
             notes["orbit"] = f"{'approximate' if orbit else 'unknown'}: the delivery has no state vectors"
         ghost_ms = leader.ghost_speed_ms if leader and parts["mode"][0] in "UHF" else None
         shape = next(iter(bands.values())).raster.shape
+        if orbit is not None and parts["level"] == "1.5":  # level 2.1 is made on a terrain model
+            geolocation = orbit.at_sea_level(geolocation, shape, 0.0)
         return Product(
             scene_id=scene_id,
             name=folder.name,

@@ -6,9 +6,10 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from wakeflow.geometry.earth import LIGHT_SPEED_MS
-from wakeflow.geometry.geolocation import GridGeolocation, lowered_to_sea
+from wakeflow.geometry.earth import LIGHT_SPEED_MS, distance_m
+from wakeflow.geometry.geolocation import GridGeolocation, moved_to_sea
 from wakeflow.geometry.grid import Table, Window
+from wakeflow.geometry.orbit import Orbit
 from wakeflow.geometry.viewing import Viewing
 from wakeflow.io.rasters.raster import complex_refusal
 from wakeflow.io.storage import Location
@@ -20,6 +21,9 @@ _UNUSED = ("antennaPattern", "dopplerCentroid")
 _IMAGE = "imageAnnotation/imageInformation/"
 _GRID_FIELDS = ("line", "pixel", "longitude", "latitude", "height", "incidenceAngle", "slantRangeTime")
 _RADAR_FREQUENCY_HZ = 5.405e9
+# On its own lines the grid lies within a few metres of the orbit's solution.
+_MAX_GRID_MISFIT_M = 50.0
+_RANGE_TOLERANCE_M = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,18 +40,19 @@ class Annotation:
     is_denoised: bool
     geolocation: GridGeolocation
     viewing: Viewing
+    warnings: tuple[str, ...]
 
 
-def read_annotation(location: Location, refine_geolocation: bool = False) -> Annotation:
+def read_annotation(location: Location) -> Annotation:
+    """Parse the annotation file of one polarisation."""
     with interpreting(location):
         root = parse_xml(location.read_bytes(), skip=_UNUSED)
         if root.findtext("adsHeader/productType") == "SLC":
             raise complex_refusal(location, SLC_ADVICE)
         shape = int(text(root, _IMAGE + "numberOfLines")), int(text(root, _IMAGE + "numberOfSamples"))
         start_time = utc(text(root, _IMAGE + "productFirstLineUtcTime"))
-        geolocation, viewing = _geometry(root, shape)
-        if refine_geolocation:
-            geolocation = _refined(geolocation, root, start_time)
+        grid, range_m, viewing = _grid_geometry(root, shape)
+        solved = _solved(root, start_time, grid, range_m)
         mode = text(root, "adsHeader/mode")
         return Annotation(
             mission=text(root, "adsHeader/missionId"),
@@ -62,12 +67,14 @@ def read_annotation(location: Location, refine_geolocation: bool = False) -> Ann
             shape=shape,
             spacing_m=number(root, _IMAGE + "rangePixelSpacing"),
             is_denoised=root.findtext("imageAnnotation/*/thermalNoiseCorrectionPerformed") == "true",
-            geolocation=geolocation,
+            geolocation=solved or grid,
             viewing=viewing,
+            warnings=() if solved else ("its orbit does not fit its grid: positions may be 70 m out",),
         )
 
 
-def _geometry(root: Element, shape: tuple[int, int]) -> tuple[GridGeolocation, Viewing]:
+def _grid_geometry(root: Element, shape: tuple[int, int]) -> tuple[GridGeolocation, Table, Viewing]:
+    """The position at sea level, the slant range and the radar's view, from ESA's geolocation grid."""
     points = root.findall("geolocationGrid/geolocationGridPointList/geolocationGridPoint")
     nodes = np.array(sorted([number(point, name) for name in _GRID_FIELDS] for point in points))
     rows, cols = np.unique(nodes[:, 0]), np.unique(nodes[:, 1])
@@ -77,43 +84,77 @@ def _geometry(root: Element, shape: tuple[int, int]) -> tuple[GridGeolocation, V
     range_m = range_time_s * LIGHT_SPEED_MS / 2
     # At one slant range the sea is seen more steeply than a mountain top.
     sea_incidence_deg = incidence_deg - np.degrees(height_m / (range_m * np.sin(np.radians(incidence_deg))))
-    lon, lat = lowered_to_sea(lon, lat, height_m, (incidence_deg + sea_incidence_deg) / 2)
+    lon, lat = moved_to_sea(lon, lat, height_m, (incidence_deg + sea_incidence_deg) / 2)
     line_s = number(root, _IMAGE + "azimuthTimeInterval")
     seconds = Table.sampled(lambda row, _: row * line_s, shape, nodes=2)
     speed_ms = _platform_speed_ms(root)
+    # Single precision is ample, and a product travels with every task.
+    incidence = Table(rows, cols, sea_incidence_deg.astype(np.float32))
+    ratio = Table(rows, cols, (range_m / speed_ms).astype(np.float32)) if speed_ms else None
     viewing = Viewing(
         along_track=seconds,
         seconds=seconds,
-        incidence_deg=Table(rows, cols, sea_incidence_deg),
-        range_over_velocity_s=None if speed_ms is None else Table(rows, cols, range_m / speed_ms),
+        incidence_deg=incidence,
+        range_over_velocity_s=ratio,
         ghost_speeds_ms=_ghost_speeds_ms(root, shape),
     )
-    return GridGeolocation.from_nodes(rows, cols, lon, lat), viewing
+    return GridGeolocation.from_nodes(rows, cols, lon, lat), Table(rows, cols, range_m), viewing
 
 
-def _refined(grid: GridGeolocation, root: Element, start_time: datetime) -> GridGeolocation:
-    """Add a line of nodes for each ground-range polynomial.
+def _solved(root: Element, start: datetime, grid: GridGeolocation, range_m: Table) -> GridGeolocation | None:
+    """Solve range and Doppler at sea level. None if the orbit is absent or disagrees with the grid."""
+    vectors = root.findall("generalAnnotation/orbitList/orbit")
+    by_second = {_seconds(vector, "time", start): vector for vector in vectors}
+    if len(by_second) < 2:
+        return None
+    seconds = sorted(by_second)
+    positions, velocities = (
+        [[number(by_second[second], f"{kind}/{axis}") for axis in "xyz"] for second in seconds]
+        for kind in ("position", "velocity")
+    )
+    line_s = number(root, _IMAGE + "azimuthTimeInterval")
+    range_m = _polynomial_range_m(root, start, range_m) or range_m
+    rows, cols = np.meshgrid(range_m.rows, range_m.cols, indexing="ij")
+    with np.errstate(all="ignore"):
+        lon, lat = Orbit(seconds, positions, velocities).sea_point(rows * line_s, range_m.values, "right")
+    if not np.median(distance_m((lon, lat), grid.to_lonlat(rows, cols))) < _MAX_GRID_MISFIT_M:
+        return None
+    return GridGeolocation.from_nodes(range_m.rows, range_m.cols, lon, lat)
+
+
+def _polynomial_range_m(root: Element, start: datetime, grid: Table) -> Table | None:
+    """Slant range on the grid's lines, and on those of the ground-range polynomials that depart from them.
 
     The processor follows the terrain's mean height with a new polynomial every second, but the grid has a
     line only every three. Between its lines, far range strays by tens of metres where that height varies.
     """
     records = root.findall("coordinateConversion/coordinateConversionList/coordinateConversion")
-    if len(records) < 2:
-        return grid
-    seconds = np.array([(utc(text(each, "azimuthTime")) - start_time).total_seconds() for each in records])
-    grid_rows, cols = grid.east.rows, grid.east.cols
-    ground_m = cols * number(root, _IMAGE + "rangePixelSpacing")
-    polynomials = [(numbers(each, "grsrCoefficients")[::-1], number(each, "gr0")) for each in records]
-    range_m = Table(
-        seconds / number(root, _IMAGE + "azimuthTimeInterval"),
-        cols,
-        np.array([np.polyval(terms, ground_m - origin_m) for terms, origin_m in polynomials]),
-    )
-    rows = np.union1d(grid_rows, np.clip(range_m.rows.round(), grid_rows[0], grid_rows[-1]))
-    exact_m = range_m.on_grid(rows, cols)
-    by_grid_m = Table(grid_rows, cols, range_m.on_grid(grid_rows, cols)).on_grid(rows, cols)
-    shift_px = (exact_m - by_grid_m) / np.gradient(exact_m, cols, axis=1)
-    return GridGeolocation.from_nodes(rows, cols, *grid.to_lonlat(rows[:, None], cols + shift_px))
+    ground_m = grid.cols * number(root, _IMAGE + "rangePixelSpacing")
+    line_s = number(root, _IMAGE + "azimuthTimeInterval")
+    vectors = [
+        (
+            _seconds(each, "azimuthTime", start) / line_s,
+            grid.cols,
+            np.polyval(numbers(each, "grsrCoefficients")[::-1], ground_m - number(each, "gr0")),
+        )
+        for each in records
+    ]
+    if len(vectors) < 2:
+        return None
+    range_m = Table.from_vectors(vectors)
+    rows, spare = grid.rows, np.clip(range_m.rows.round(), grid.rows[0], grid.rows[-1])
+    exact_m = range_m.on_grid(spare, grid.cols)
+    for _ in spare:
+        table = Table(rows, grid.cols, range_m.on_grid(rows, grid.cols))
+        misfit_m = np.abs(table.on_grid(spare, grid.cols) - exact_m).max(axis=1)
+        if not misfit_m.max() > _RANGE_TOLERANCE_M:
+            break
+        rows = np.union1d(rows, spare[misfit_m.argmax()])
+    return table
+
+
+def _seconds(element: Element, name: str, start: datetime) -> float:
+    return (utc(text(element, name)) - start).total_seconds()
 
 
 def _platform_speed_ms(root: Element) -> float | None:

@@ -48,7 +48,7 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
     channels = {
         name: each for name, each in channels.items() if name[0] == name[1] or each.raster.size()
     } or channels
-    annotation = read_annotation(next(iter(channels.values())).annotation, settings.refine_geolocation)
+    annotation = read_annotation(next(iter(channels.values())).annotation)
     bands, notes = _bands(channels, manifest, annotation)
     resolution_class = _resolution_class(annotation)
     _, resolution_m, looks = _CLASSES[resolution_class]
@@ -69,6 +69,7 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
         geolocation=annotation.geolocation,
         viewing=annotation.viewing,
         notes=notes,
+        warnings=annotation.warnings,
     )
 
 
