@@ -17,5 +17,5 @@ class LandSettings(Settings):
         default=None,
         ge=0,
         le=50_000,
-        description="Sea left out around land. Empty: 750 for the coastline, 0 for a file.",
+        description="Sea left out around land. Empty: 100 for the coastline, 0 for a file.",
     )

@@ -1,18 +1,24 @@
-"""The offline coastline: the 30 arc-second GLOBE land mask, as shipped in the global-land-mask package."""
+"""The world's land, offline: OpenStreetMap's polygons for masking, and the 1 km GLOBE grid for maps.
 
+Both count lakes as land, so Natural Earth's large lakes are cut out of them.
+"""
+
+import gzip
 import math
 import zipfile
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import shapely
 from affine import Affine
+from PIL import Image
 from rasterio import features
 from shapely.geometry import shape
 
 from wakeflow.errors import WakeflowError
+from wakeflow.scenes.land.osm_index import land_index
 
 Bounds = tuple[float, float, float, float]
 
@@ -21,8 +27,32 @@ _N_ROWS, _N_COLS = 180 * _CELLS_PER_DEG, 360 * _CELLS_PER_DEG
 _BAND_ROWS = 240
 
 
+def fine_coastline(bounds: Bounds) -> np.ndarray | None:
+    """The land within (west, south, east, north), to about 100 m; None where roaring-landmask is missing.
+
+    The result is an array of polygons in longitude and latitude. Across the antimeridian, give
+    ``east < west`` or a longitude beyond 180: the polygons then run past 180.
+    """
+    west, south, east, north = bounds
+    east += 360 * (east < west)
+    land = [np.empty(0, object)]
+    for turn in (-360, 0, 360):
+        box = (max(west - turn, -180), max(south, -90), min(east - turn, 180), min(north, 90))
+        if box[0] >= box[2] or _is_open_sea(box):
+            continue
+        if (index := land_index()) is None:
+            return None
+        parts = _clipped(index.polygons(*box), box)
+        lakes = shapely.multipolygons(_clipped(shapely.get_parts(_inland_water()[0]), box))
+        shapely.prepare(lakes)
+        has_lake = shapely.intersects(lakes, parts)
+        parts[has_lake] = shapely.difference(shapely.make_valid(parts[has_lake]), lakes)
+        land.append(shapely.transform(parts, partial(np.add, (turn, 0))) if turn else parts)
+    return np.concatenate(land)
+
+
 def coastline(bounds: Bounds, max_cells: int = 2000) -> shapely.Geometry:
-    """The land within (west, south, east, north), as polygons in longitude and latitude.
+    """The land within (west, south, east, north), as the outlines of 1 km cells in longitude and latitude.
 
     Across the antimeridian, give ``east < west`` or a longitude beyond 180: the polygons then run past 180.
     A box more than ``max_cells`` of the 1 km cells across is sampled more coarsely.
@@ -39,6 +69,10 @@ def coastline(bounds: Bounds, max_cells: int = 2000) -> shapely.Geometry:
     land = np.stack([np.unpackbits(row)[cols] for row in _land_rows(row0, row1)[::step]])
     size = step / _CELLS_PER_DEG
     transform = Affine(size, 0, col0 / _CELLS_PER_DEG - 180, 0, -size, 90 - row0 / _CELLS_PER_DEG)
+    for turn in (-360, 0, 360):
+        if west < turn + 180 and east > turn - 180:
+            turned = Affine.translation(-turn, 0) @ transform
+            features.rasterize(_inland_water(), out=land, transform=turned, default_value=0)
     return polygons_of(land, transform)
 
 
@@ -47,6 +81,31 @@ def polygons_of(mask: np.ndarray, transform: Affine) -> shapely.Geometry:
     cells = (mask != 0).view(np.uint8)
     outlines = features.shapes(cells, mask=cells, transform=transform)
     return shapely.MultiPolygon([shape(outline) for outline, _ in outlines])
+
+
+def _is_open_sea(box: Bounds) -> bool:
+    """Whether every whole degree that a box meets is without land, so that no index need be built for it."""
+    west, south, east, north = box
+    rows = slice(math.floor(90 - north), math.floor(90 - south) + 1)
+    cols = slice(math.floor(west + 180), math.floor(east + 180) + 1)
+    with Image.open(Path(__file__).with_name("land_cells.png")) as cells:
+        return not np.asarray(cells)[rows, cols].any()
+
+
+@cache
+def _inland_water() -> np.ndarray:
+    """The lakes, less 1 km of uncertain shore; and the Caspian, which only GLOBE lacks."""
+    text = gzip.decompress(Path(__file__).with_name("lakes.geojson.gz").read_bytes())
+    return shapely.get_parts(shapely.from_geojson(text))
+
+
+def _clipped(polygons: np.ndarray, box: Bounds) -> np.ndarray:
+    """The polygons within a box. A general intersection would take a second for one continent."""
+    edges = shapely.bounds(polygons)
+    is_whole = (edges[:, :2] >= box[:2]).all(axis=1) & (edges[:, 2:] <= box[2:]).all(axis=1)
+    cut = shapely.clip_by_rect(polygons[~is_whole], *box)
+    cut = shapely.get_parts(shapely.make_valid(cut, method="structure", keep_collapsed=False))
+    return np.concatenate([polygons[is_whole], cut[~shapely.is_empty(cut)]])
 
 
 def _land_rows(row0: int, row1: int) -> np.ndarray:

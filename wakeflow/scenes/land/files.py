@@ -17,9 +17,10 @@ from rasterio.windows import Window as RasterWindow
 from shapely.affinity import affine_transform
 
 from wakeflow.errors import InputError, redact
+from wakeflow.geometry.angles import wrap_deg
 from wakeflow.io.storage import Location, resolve
 from wakeflow.scenes.land.coastline import polygons_of
-from wakeflow.scenes.land.frame import SceneFrame
+from wakeflow.scenes.land.mask import SceneFrame
 
 _RASTER_SUFFIXES = {".tif", ".tiff", ".png", ".bmp", ".vrt", ".img", ".nc"}
 _MAX_DOWNLOAD_BYTES = 1 << 30
@@ -154,7 +155,7 @@ def _to_pixels(land: np.ndarray, crs: Any, frame: SceneFrame) -> shapely.Geometr
 
         def unwrapped(points: np.ndarray) -> np.ndarray:
             lon, lat = to_lonlat.transform(*points.T)
-            return np.column_stack([(lon - centre + 180) % 360 - 180 + centre, lat])
+            return np.column_stack([wrap_deg(lon - centre) + centre, lat])
 
         land = shapely.transform(land, unwrapped)
     return frame.to_pixels(shapely.GeometryCollection(list(land)))
