@@ -2,11 +2,15 @@
 
 import re
 
-# Up to the last "@" before the path or query, as URL parsers read it: a password may hold one.
-_URL_USER = re.compile(r"(?<=://)[^/\s@'\"]+@([^/?\s'\"]*@)?")
-# A path may be typed with spaces. What follows it is then a query if it starts like one.
-_URL_QUERY = re.compile(
-    r"(://(?:[^\s?'\"]*|[^\n?'\"]{0,1000}(?=\?[\w.%-]+=)))\?[^\s'\"]*?(?=[:,.)]?(?:[\s'\"]|$))"
+from wakeflow.urls import SCHEME, credentials_length, printable
+
+_MAX_CREDENTIALS = 4000
+_NEXT_URL = re.compile(rf"(?:\s['\"(<]?|::){SCHEME.pattern}")
+# A path may be typed with spaces. What follows it is then a query if it starts like one. A query may hold
+# spaces too, and goes on while further fields follow.
+_QUERY = re.compile(
+    r"(://(?:[^\s?]{0,4000}|[^\n?]{0,1000}(?=\?[\w.%-]+=)))"
+    r"\?(?:[^\n?]{0,1000}&[\w.%-]+=)?\S*?(?=['\":,.)>\]]{0,3}(?:\s|$))"
 )
 
 
@@ -19,5 +23,16 @@ class InputError(WakeflowError, ValueError):
 
 
 def redact(text: object) -> str:
-    """Drop the user, password and query (where signatures live) from every URL in a text."""
-    return _URL_QUERY.sub(r"\1", _URL_USER.sub("", str(text)))
+    """Drop the user, password and query (where signatures live) from every URL in a text.
+
+    In a text, the end of a URL is a guess. Pass a URL through ``public_url`` before writing it into one.
+    """
+    text, kept, position = str(text), [], 0
+    while scheme := SCHEME.search(text, position):
+        kept.append(text[position : scheme.end()])
+        rest = _NEXT_URL.split(text[scheme.end() :][:_MAX_CREDENTIALS], maxsplit=1)[0]
+        word = re.match(r"\S*", rest)[0]  # type: ignore[index]
+        # Only a password runs on past a space.
+        runs_on = ":" in word.partition("/")[0]
+        position = scheme.end() + credentials_length(rest if runs_on else word, scheme[0])[0]
+    return printable(_QUERY.sub(r"\1", "".join(kept) + text[position:]))

@@ -25,7 +25,7 @@ from tests.support.rebuilt.terrasar import Eec
 from tests.support.s3 import bucket, s3_server  # noqa: F401
 from wakeflow import InputError
 from wakeflow.geometry.grid import Window
-from wakeflow.io import spool as spooling
+from wakeflow.io import ranges as spooling
 from wakeflow.io import zip
 from wakeflow.io.storage import Location
 from wakeflow.scenes.open import open_product

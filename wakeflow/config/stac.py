@@ -1,31 +1,34 @@
-"""What to ask a STAC catalogue for."""
+"""Which scenes to take, and what to ask a STAC catalogue for."""
 
+import calendar
 import re
-from datetime import UTC, date, datetime, time
+from datetime import date, datetime, time
 from typing import Any, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from wakeflow.config.base import Settings
+from wakeflow.times import utc
 
 
 class StacSettings(Settings):
-    """Applies to sources that are STAC catalogues, searches or presets."""
+    """start, end and max_items apply to every source; the rest to STAC catalogues, searches and presets."""
 
     collections: tuple[str, ...] = Field(
         default=(), description="Collections to search. Presets: sentinel-1-grd."
     )
     start: datetime | None = Field(
-        default=None, description="First date or time, as 2024-05-01; UTC unless marked."
+        default=None,
+        description="First year, month, date or time of any source's scenes, as 2024-05-01; UTC.",
     )
     end: datetime | None = Field(
-        default=None, description="Last date or time. A date counts to the end of its day."
+        default=None, description="Last one. A year, month or date counts to its end."
     )
     search: dict[str, Any] = Field(
         default={}, description="More fields for the search request: query, filter, ids."
     )
     max_items: int | None = Field(
-        default=None, ge=1, description="Stop after this many items from one source."
+        default=None, ge=1, description="Stop after this many scenes from one source, of any kind."
     )
     page_size: int = Field(default=100, ge=1, le=10_000, description="Items asked for in one request.")
     api_url: str | None = Field(
@@ -51,15 +54,19 @@ class StacSettings(Settings):
     def _in_utc(cls, value: Any, info: ValidationInfo) -> datetime | None:
         if value is None:
             return None
+        is_end = info.field_name == "end"
         if not isinstance(value, date):
             text = re.sub(r"^(\d{4})[/.](\d\d)[/.]", r"\1-\2-", str(value).strip().upper())
             try:
+                if period := re.fullmatch(r"(\d{4})(?:[-/](\d\d?))?", text):
+                    year, month = int(period[1]), int(period[2] or (12 if is_end else 1))
+                    text = date(year, month, calendar.monthrange(year, month)[1] if is_end else 1).isoformat()
                 value = date.fromisoformat(text) if len(text) <= 10 else datetime.fromisoformat(text)
             except ValueError:
                 raise ValueError(f"write {value!r} year first, as 2024-05-31 or 2024-05-31T18:00") from None
         if not isinstance(value, datetime):
-            value = datetime.combine(value, time.max if info.field_name == "end" else time.min)
-        return value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)
+            value = datetime.combine(value, time.max if is_end else time.min)
+        return utc(value)
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

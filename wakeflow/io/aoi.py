@@ -4,7 +4,7 @@ import io
 import json
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,9 @@ from shapely.geometry.base import BaseGeometry
 
 from wakeflow.errors import InputError, redact
 from wakeflow.io.storage import resolve
+from wakeflow.urls import public_url
 
+MAX_NESTING = 32
 _MAX_FILE_BYTES = 256 * 2**20
 _WKT = re.compile(
     r"\s*(MULTI)?(POLYGON|POINT|LINESTRING|GEOMETRYCOLLECTION)\s*Z?\s*(\(|EMPTY)", re.IGNORECASE
@@ -34,7 +36,7 @@ def read_aoi(area: Any, storage_options: Mapping[str, Any] | None = None) -> Bas
         if _is_inline(text):
             geometry = _from_text(text, label)
         else:
-            label = redact(text)
+            label = public_url(text)
             geometry = _from_file(text, storage_options, label)
     elif hasattr(area, "to_crs"):
         geometry = _from_frame(area, label)
@@ -50,6 +52,41 @@ def on_the_globe(geometry: BaseGeometry) -> BaseGeometry:
     return _cut([_unwrapped(polygon) for polygon in _polygons(geometry)])
 
 
+def missed_area(aoi: BaseGeometry, footprints: Iterable[BaseGeometry | None] = ()) -> str:
+    """Why an area meets no scene: its bounds beside theirs, and whether its axes look swapped."""
+    scenes = [footprint for footprint in footprints if footprint is not None]
+    message = f"the area of interest ({_span(aoi.bounds)}) meets no scene"
+    if not scenes:
+        return f"{message}; check that longitude comes first"
+    message += f": the scenes span {_span(shapely.total_bounds(scenes))}"
+    if shapely.intersects(shapely.transform(aoi, np.fliplr), scenes).any():
+        message += "; latitude and longitude look swapped, and longitude must come first"
+    return message
+
+
+def check_nesting(geometry: str | Mapping[str, Any], label: str) -> None:
+    """Refuse WKT or a GeoJSON geometry whose collections are nested so deep that GEOS would crash."""
+    if isinstance(geometry, str):
+        letters = np.frombuffer(geometry.encode(errors="replace"), np.uint8)
+        brackets = letters[(letters == ord("(")) | (letters == ord(")"))]
+        depth = int(np.where(brackets == ord("("), 1, -1).cumsum().max(initial=0))
+    else:
+        depth, level = 0, [geometry]
+        while level and depth <= MAX_NESTING:
+            depth, level = depth + 1, [part for each in level for part in each.get("geometries", ())]
+    if depth > MAX_NESTING:
+        raise _too_deep(label)
+
+
+def _too_deep(label: str) -> InputError:
+    return InputError(f"{label}: the geometry is nested more than {MAX_NESTING} deep")
+
+
+def _span(bounds: Sequence[float]) -> str:
+    west, south, east, north = (f"{round(bound, 2):g}" for bound in bounds)
+    return f"longitude {west} to {east}, latitude {south} to {north}"
+
+
 def _is_inline(text: str) -> bool:
     return bool(_NUMBERS.fullmatch(text) or _WKT.match(text) or text.lstrip().startswith("{"))
 
@@ -61,10 +98,15 @@ def _from_text(text: str, label: str) -> BaseGeometry:
             numbers = numbers.replace(",", ".")
         return _from_box(re.split(r"[,;\s]+", numbers), label)
     try:
-        return shapely.from_wkt(text.strip()) if _WKT.match(text) else _from_geojson(json.loads(text), label)
+        if not _WKT.match(text):
+            return _from_geojson(json.loads(text), label)
+        check_nesting(text, label)
+        return shapely.from_wkt(text.strip())
     except InputError:
         raise
-    except (shapely.errors.ShapelyError, ValueError, RecursionError) as error:
+    except RecursionError:
+        raise _too_deep(label) from None
+    except (shapely.errors.ShapelyError, ValueError, NotImplementedError) as error:
         raise InputError(f"{label}: not a bounding box, WKT or GeoJSON ({error})") from None
 
 
@@ -95,8 +137,14 @@ def _from_geojson(document: Any, label: str) -> BaseGeometry:
     try:
         features = document.get("features", [document])
         shapes = [feature.get("geometry", feature) for feature in features]
+        for shape in filter(None, shapes):
+            check_nesting(shape, label)
         parts = [shapely.geometry.shape(shape) for shape in shapes if shape]
         crs = document["crs"]["properties"]["name"] if document.get("crs") else None
+    except InputError:
+        raise
+    except RecursionError:
+        raise _too_deep(label) from None
     except (shapely.errors.ShapelyError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{label}: not valid GeoJSON ({error})") from None
     if crs is None:

@@ -1,37 +1,61 @@
-"""An HTTP filesystem that waits out busy servers and keeps signatures out of its paths.
+"""An HTTP filesystem that waits out busy servers, believes no single odd reply, and hides signatures.
 
-Retries and signing are aiohttp middlewares, so that every request fsspec makes passes through them. Paths
-never hold a query or a password: those are added to each request as it leaves.
+A reply that can be checked, such as the range that was asked for, is believed at once. Any other ("not
+found", a web page, a whole file in place of a range) must come twice. Paths never hold a query or a
+password: those are added to each request as it leaves.
+
+The methods named with an underscore that fsspec also has are its documented way to write an async filesystem.
 """
 
 import asyncio
 import email.utils
+import html
 import json
 import logging
 import random
+import re
+import string
 import time
 from base64 import b64encode
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Iterable, Mapping
 from functools import partial
-from typing import Any
-from urllib.parse import unquote, urlsplit
+from pathlib import Path
+from typing import IO, Any, TypeVar
+from urllib.parse import quote, unquote, unquote_to_bytes, urljoin
 
 import aiohttp
 from fsspec.asyn import sync
 from fsspec.implementations.http import HTTPFileSystem
+from fsspec.spec import AbstractBufferedFile
 from yarl import URL
 
 from wakeflow.errors import InputError, redact
-from wakeflow.io.signing import sign_from_service, sign_with_query
+from wakeflow.io.ranges import SNIFFED_BYTES, WEB_PAGE, is_web_page
+from wakeflow.io.signing import Denied, refusal_advice, signers
+from wakeflow.urls import is_http, query_mark, split_url
+
+__all__ = ["MAX_JSON_BYTES", "HttpRefusalError", "HttpStore", "is_http", "open_http"]
 
 _log = logging.getLogger(__name__)
 
+Result = TypeVar("Result")
+Claim = Hashable | None
+"""None for an answer that is certain. Otherwise what a second answer must repeat."""
+
+MAX_JSON_BYTES = 256 * 2**20
 _ATTEMPTS = 6
 _FIRST_WAIT_S = 0.5
 _LONGEST_WAIT_S = 120.0
-_BUSY_STATUSES = {408, 429, 500, 502, 503, 504}
-MAX_JSON_BYTES = 256 * 2**20
-_AT_ONCE_WITHOUT_KEEP_ALIVE = 2
+# A total limit would cut off large files. A server that sends less than this in that time is silent.
+_SILENCE_S, _TRICKLE_BYTES = 60.0, 1 << 14
+_AT_ONCE, _AT_ONCE_WITHOUT_KEEP_ALIVE = 64, 2
+# Apache's limit; it also keeps the header under the usual 8 kB.
+_RANGES_PER_REQUEST = 200
+_RANGES_WORTH_A_PROBE = 2 * _AT_ONCE
+_MAX_PROBED_BYTES = 2 << 20
+_CONTENT_RANGE = re.compile(r"bytes[ =](\d+)-(\d+)/(\d+|\*)")
+_PART_HEADER = re.compile(rb"(?im)^content-range: *bytes (\d+)-(\d+)/.*\n(?:.+\r\n)*?\r\n")
+_LINK = re.compile(r"""(?i)<a\s[^>]*?href=(?:"([^"?#]+)|'([^'?#]+))""")
 # One set of storage options serves sources and catalogue, so keys meant for other stores are dropped.
 _OPTIONS = {"headers", "auth", "cookies", "proxy", "ssl", "timeout", "block_size", "encoded", "token_url"}
 _OPTIONS_OF_S3_CLIENT = {
@@ -55,14 +79,12 @@ class HttpRefusalError(InputError):
 class _NotFound(aiohttp.ClientError, FileNotFoundError): ...
 
 
-class _Denied(aiohttp.ClientError, PermissionError): ...
+class _BadReply(aiohttp.ClientError):
+    """Worth another try."""
 
-
-class _Unavailable(aiohttp.ClientError, ConnectionError): ...
-
-
-def is_http(url: str) -> bool:
-    return url.lower().startswith(("http://", "https://"))
+    def __init__(self, cause: str, attempts: int = _ATTEMPTS, wait_s: float = 0) -> None:
+        super().__init__(cause)
+        self.attempts, self.wait_s = attempts, wait_s
 
 
 def open_http(
@@ -74,96 +96,245 @@ def open_http(
     """
     given = storage_options or {}
     options = {key: value for key, value in given.items() if key in _OPTIONS}
-    parts = urlsplit(url)
-    if parts.username:
-        secret = f"{unquote(parts.username)}:{unquote(parts.password or '')}".encode()
-        options["headers"] = {
-            "Authorization": f"Basic {b64encode(secret).decode()}",
-            **options.get("headers", {}),
-        }
+    parts = split_url(url)
+    origin = parts.scheme.lower() + parts.host
+    if parts.is_ambiguous:
+        raise InputError(
+            f"{label or origin + parts.path}: write / as %2F in a password, and @ as %40 in a path"
+        )
+    try:
+        host = URL(origin).host
+    except (ValueError, IndexError):
+        host = None
+    if not host:
+        raise InputError(f"{label or origin + parts.path}: not a valid host and port")
+    if parts.credentials:
+        user, _, password = parts.credentials.encode(errors="surrogateescape").partition(b":")
+        secret = b64encode(unquote_to_bytes(user + b":" + password)).decode()
+        options["headers"] = {"Authorization": f"Basic {secret}", **options.get("headers", {})}
     client = given.get("client_kwargs") or {}
     options["client_kwargs"] = {
-        "trust_env": parts.hostname not in ("127.0.0.1", "localhost", "::1"),  # honours HTTPS_PROXY
+        "trust_env": host not in ("127.0.0.1", "localhost", "::1"),  # honours HTTPS_PROXY
         **({} if _OPTIONS_OF_S3_CLIENT & set(client) else client),
     }
-    origin = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
-    return HttpStore(origin=origin, query=parts.query, label=label, **options), origin + parts.path
+    query, mark = quote(parts.query, string.punctuation, errors="surrogateescape"), query_mark(parts)
+    if options.get("token_url") and not mark and "&sig=" in f"&{query}":
+        query = ""  # signed when it was listed, and dead within the hour
+    return HttpStore(origin, query, mark, label, **options), origin + parts.path
+
+
+class _Reply:
+    """A response whose body is read against the clock."""
+
+    def __init__(self, response: aiohttp.ClientResponse, clock: asyncio.Timeout) -> None:
+        self.response, self.status, self._clock = response, response.status, clock
+        self.start = b""
+        """The first bytes of the body, once it has been read."""
+
+    @property
+    def is_page(self) -> bool:
+        return is_web_page(self.start, self.response.content_type)
+
+    async def chunks(self) -> AsyncIterator[bytes]:
+        recent = 0
+        async for chunk in self.response.content.iter_any():
+            self.start += chunk[: SNIFFED_BYTES - len(self.start)]
+            recent += len(chunk)
+            if recent >= _TRICKLE_BYTES and self._clock.when() is not None:
+                recent = 0
+                self._clock.reschedule(asyncio.get_running_loop().time() + _SILENCE_S)
+            yield chunk
+
+    async def read(self, stop: float, start: int = 0) -> bytes:
+        """The body from ``start``, until ``stop`` is passed."""
+        kept, position = [], 0
+        async for chunk in self.chunks():
+            kept.append(chunk[max(start - position, 0) :])
+            position += len(chunk)
+            if position > stop:
+                break
+        return b"".join(kept)
+
+    def span(self) -> tuple[int, int, int | None]:
+        """Start, stop and the file's size, of a partial reply."""
+        if not (match := _CONTENT_RANGE.match(self.response.headers.get("Content-Range", ""))):
+            raise _BadReply(f"HTTP {self.status} without the range that was asked for")
+        return int(match[1]), int(match[2]) + 1, None if match[3] == "*" else int(match[3])
 
 
 class HttpStore(HTTPFileSystem):
-    """Raises FileNotFoundError for 404, PermissionError for 401 and 403, ConnectionError on giving up."""
+    """Raises FileNotFoundError for 404, PermissionError for 401 and 403, TimeoutError for a silent server,
+    and ConnectionError on giving up otherwise.
+    """
 
     def __init__(
-        self, origin: str, query: str = "", label: str = "", token_url: str | None = None, **options: Any
+        self,
+        origin: str,
+        query: str = "",
+        mark: str = "",
+        label: str = "",
+        token_url: str | None = None,
+        **options: Any,
     ) -> None:
         super().__init__(**options)
+        self.mark = mark
+        """What stands for the query in names."""
         self._label = label
+        self._sizes: dict[str, int | None] = {}
         self._closes_connections: bool | None = None
-        plain = (partial(_refuse, label), partial(_retry, label))
-        signers = []
-        if query:
-            signers.append(sign_with_query(URL(origin), query))
-        elif token_url:
-            signers.append(sign_from_service(URL(origin), token_url, middlewares=plain))
+        self._joins_ranges: bool | None = None
+        self._slots = {
+            False: asyncio.Semaphore(_AT_ONCE),
+            True: asyncio.Semaphore(_AT_ONCE_WITHOUT_KEEP_ALIVE),
+        }
+        self._has_own_timeout = "timeout" in options or "timeout" in options.get("client_kwargs", {})
+        refuse = partial(_refuse, label)
+        authorization = _checked(self.kwargs.get("headers", {})).get("Authorization")
         self.client_kwargs: dict[str, Any] = {
-            # A total limit would cut off large files; silence is what marks a dead connection.
-            "timeout": aiohttp.ClientTimeout(total=None, sock_connect=20, sock_read=90),
-            "middlewares": (*plain, *signers),
+            "timeout": aiohttp.ClientTimeout(total=None),
+            "middlewares": (refuse, *signers(URL(origin), query, token_url, authorization, refuse)),
             **options.get("client_kwargs", {}),
         }
 
     def request_json(self, url: str, body: Any = None, headers: Mapping[str, str] | None = None) -> Any:
         """GET a JSON document, or POST ``body`` and read the answer."""
-        content = self.request(
-            url, body, {"Accept": "application/geo+json, application/json", **(headers or {})}
-        )
-        try:
-            return json.loads(content)
-        except (ValueError, RecursionError):
-            raise InputError(f"{redact(url)}: the answer is not JSON") from None
 
-    def request(self, url: str, body: Any = None, headers: Mapping[str, str] | None = None) -> bytes:
-        return bytes(sync(self.loop, self._request, url, body, headers or {}))
+        async def read(reply: _Reply) -> tuple[Any, Claim]:
+            content = await self._document(url, reply)
+            _refuse_page(url, reply)
+            try:
+                return json.loads(content), None
+            except (ValueError, RecursionError):
+                return InputError(f"{self._name(url)}: the answer is not JSON"), "not JSON"
 
-    async def _request(self, url: str, body: Any, headers: Mapping[str, str]) -> bytearray:
+        accept = {"Accept": "application/geo+json, application/json", **(headers or {})}
+        document = sync(self.loop, self._ask, url, read, accept, body)
+        if isinstance(document, Exception):
+            raise document
+        return document
+
+    def request(
+        self,
+        url: str,
+        body: Any = None,
+        headers: Mapping[str, str] | None = None,
+        total_s: float | None = None,
+    ) -> bytes:
+        """GET, or POST ``body`` as JSON. ``total_s`` limits the whole call, with its retries."""
+
+        async def read(reply: _Reply) -> tuple[bytes, Claim]:
+            return await self._document(url, reply), None
+
+        async def in_time() -> bytes:
+            try:
+                return await asyncio.wait_for(self._ask(url, read, headers or {}, body), total_s)
+            except TimeoutError:
+                raise ConnectionError(f"{self._name(url)}: no whole answer came in time") from None
+
+        return bytes(sync(self.loop, in_time))
+
+    async def _document(self, url: str, reply: _Reply) -> bytes:
+        if reply.status >= 300:
+            raise InputError(f"{self._name(url)}: HTTP {reply.status}; use the URL that it redirects to")
+        content = await reply.read(MAX_JSON_BYTES)
+        if len(content) > MAX_JSON_BYTES:
+            raise InputError(f"{self._name(url)}: the answer is over {MAX_JSON_BYTES >> 20} MB")
+        return content
+
+    def _name(self, url: str) -> str:
+        return self._label or redact(url) + self.mark
+
+    async def _ask(
+        self,
+        url: str,
+        read: Callable[[_Reply], Awaitable[tuple[Result, Claim]]],
+        headers: Mapping[str, str],
+        body: Any = None,
+    ) -> Result:
+        """Send a request until ``read`` makes of its reply something that can be believed."""
+        name, claims, failures, was_silent = self._name(url), set(), 0, False
+        while True:
+            try:
+                result, claim = await self._send("GET" if body is None else "POST", url, read, headers, body)
+                if claim is None or claim in claims:
+                    return result
+                claims.add(claim)
+                if len(claims) < _ATTEMPTS:
+                    continue
+                bad = _BadReply("no two answers agree", attempts=0)
+            except _NotFound:
+                if body is not None or "absent" in claims:
+                    raise
+                claims.add("absent")
+                continue
+            except Denied:
+                raise
+            except TimeoutError:
+                if was_silent:
+                    raise TimeoutError(f"{name}: the server does not answer") from None
+                was_silent, bad = True, _BadReply("no answer")
+            except _BadReply as error:
+                bad = error
+            except aiohttp.ClientError as error:
+                cause = redact(str(error).replace(url, name) or type(error).__name__)
+                # Nothing listening, or a bad certificate, is seldom over within seconds.
+                bad = _BadReply(cause, 2 if isinstance(error, aiohttp.ClientConnectorError) else _ATTEMPTS)
+            failures += 1
+            if failures >= bad.attempts:
+                raise ConnectionError(f"{name}: {bad}, still after {failures} attempts")
+            # The jitter keeps a cluster's workers from all coming back at once.
+            wait_s = max(bad.wait_s, _FIRST_WAIT_S * 2 ** (failures - 1) * random.uniform(0.5, 1))
+            _log.info("%s: %s; trying again in %.1f s", name, bad, wait_s)
+            await asyncio.sleep(wait_s)
+
+    async def _send(
+        self,
+        method: str,
+        url: str,
+        read: Callable[[_Reply], Awaitable[Result]],
+        headers: Mapping[str, str],
+        body: Any = None,
+    ) -> Result:
         session = await self.set_session()
-        options = {**self.kwargs, "headers": {**self.kwargs.get("headers", {}), **headers}}
+        options = {**self.kwargs, "headers": _checked({**self.kwargs.get("headers", {}), **headers})}
         if body is not None:
             # A redirect would turn the POST into a GET, whose success says nothing about the body.
             options.update(json=body, allow_redirects=False)
-        name, content = self._label or redact(url), bytearray()
-        try:
-            async with session.request("GET" if body is None else "POST", url, **options) as response:
-                if response.status >= 300:
-                    raise InputError(f"{name}: HTTP {response.status}; use the URL that it redirects to")
-                async for chunk in response.content.iter_any():
-                    content += chunk
-                    if len(content) > MAX_JSON_BYTES:
-                        raise InputError(f"{name}: the answer is over {MAX_JSON_BYTES >> 20} MB")
-        except (_NotFound, _Denied, _Unavailable):
-            raise
-        except (aiohttp.ClientError, TimeoutError) as error:
-            raise ConnectionError(f"{name}: {type(error).__name__}") from None
-        return content
+        async with (
+            # A server that closes each connection is a simple one, whose listen queue a burst would overflow.
+            self._slots[bool(self._closes_connections)],
+            asyncio.timeout(None if self._has_own_timeout else _SILENCE_S) as clock,
+            session.request(method, self.encode_url(url), **options) as response,
+        ):
+            if response.status == 206:
+                closes = response.headers.get("Connection", "").lower() == "close"
+                self._closes_connections = closes or response.version == aiohttp.HttpVersion10
+            return await read(_Reply(response, clock))
 
     async def _info(self, url: str, **kwargs: Any) -> dict[str, Any]:
         # fsspec's own turns every failure into "not found", which would pass an outage off as a missing file.
-        session = await self.set_session()
-        headers = {**self.kwargs.get("headers", {}), "Accept-Encoding": "identity", "Range": "bytes=0-0"}
-        # A one-byte GET stands in for HEAD, which URLs signed for GET are refused.
-        async with session.get(self.encode_url(url), **{**self.kwargs, "headers": headers}) as response:
-            is_partial = response.status != 200
-            total = response.headers.get("Content-Range", "").rpartition("/")[2]
-            return {
-                "name": url,
-                "type": "file",
-                "size": (int(total) if total.isdigit() else None) if is_partial else response.content_length,
-                "partial": is_partial,
-                "mimetype": response.content_type,
-                **{
-                    key: response.headers[key] for key in ("ETag", "Last-Modified") if key in response.headers
-                },
+        async def read(reply: _Reply) -> tuple[dict[str, Any], Claim]:
+            await reply.read(SNIFFED_BYTES)
+            response = reply.response
+            size = {200: response.content_length, 416: 0}.get(reply.status, -1)
+            size = reply.span()[2] if size == -1 else size
+            mimetype = "text/html" if reply.is_page else response.content_type
+            stamps = {
+                key: response.headers[key] for key in ("ETag", "Last-Modified") if key in response.headers
             }
+            info = {"name": url, "type": "file", "size": size, "mimetype": mimetype, **stamps}
+            info["partial"] = reply.status != 200 and size is not None
+            if reply.status == 206 and mimetype != "text/html":
+                return info, None
+            # Pages and API answers are made anew each time.
+            return info, (reply.status, mimetype, None if "html" in mimetype or "json" in mimetype else size)
+
+        # A one-byte GET stands in for HEAD, which URLs signed for GET are refused.
+        info = await self._ask(url, read, _range_header([(0, 1)]))
+        if len(self._sizes) > 1000:
+            self._sizes.clear()
+        self._sizes[url] = info["size"]
+        return info
 
     async def _exists(self, path: str, **kwargs: Any) -> bool:
         try:
@@ -172,85 +343,210 @@ class HttpStore(HTTPFileSystem):
             return False
         return True
 
+    async def _ls(self, url: str, detail: bool = True, **kwargs: Any) -> list[Any]:
+        folder = url.rstrip("/") + "/"
+
+        async def read(reply: _Reply) -> tuple[list[str], Claim]:
+            text = await reply.read(SNIFFED_BYTES)
+            text = text + await reply.read(MAX_JSON_BYTES) if reply.is_page else b""
+            targets = (html.unescape(a or b) for a, b in _LINK.findall(text.decode(errors="replace")))
+            links = {each if "//" in each else urljoin(folder, each) for each in targets}
+            inside = sorted(link for link in links if unquote(link).rstrip("/").startswith(unquote(folder)))
+            return inside, tuple(inside)
+
+        links = await self._ask(url, read, {})
+        kinds = {False: "file", True: "directory"}
+        return [{"name": x, "size": None, "type": kinds[x.endswith("/")]} for x in links] if detail else links
+
+    def ls(self, url: str, detail: bool = True, **kwargs: Any) -> list[Any]:
+        return list(sync(self.loop, self._ls, url, detail))
+
+    def _open(self, path: str, mode: str = "rb", **kwargs: Any) -> AbstractBufferedFile:
+        if mode != "rb":
+            raise OSError("a web server cannot be written to")
+        return AbstractBufferedFile(self, path, block_size=kwargs.get("block_size") or self.block_size)
+
+    def _claim_of_whole(self, url: str, reply: _Reply) -> Claim:
+        """For a reply that claims to be all of a file."""
+        if reply.status != 200:
+            raise _BadReply(f"HTTP {reply.status} in place of the file")
+        _refuse_page(url, reply)
+        length = reply.response.content_length
+        return None if self._sizes.get(url, -1) == length else ("whole", length)
+
     async def _cat_file(
         self, url: str, start: int | None = None, end: int | None = None, **kwargs: Any
     ) -> bytes:
-        if start is None and end is None:
-            return await super()._cat_file(url, **kwargs)
-        if start == end:
+        if min(start or 0, end or 0) < 0:
+            start, end, _ = slice(start, end).indices((await self._info(url))["size"])
+        first, stop = int(start or 0), 2**62 if end is None else int(end)
+        if first >= stop:
             return b""
-        session = await self.set_session()
-        span = await self._process_limits(url, start, end)
-        headers = {**self.kwargs.get("headers", {}), "Range": span}
-        async with session.get(self.encode_url(url), **{**self.kwargs, "headers": headers}) as response:
-            closes = response.headers.get("Connection", "").lower() == "close"
-            self._closes_connections = closes or response.version == aiohttp.HttpVersion10
-            if response.status == 416:
-                return b""
-            content = await response.read()
-        # A server that ignores ranges sends the whole file.
-        return content if response.status == 206 else content[start:end]
+
+        async def read(reply: _Reply) -> tuple[bytes, Claim]:
+            if reply.status == 416:
+                return b"", "past the end"
+            if reply.status != 206:  # a server that ignores ranges sends the whole file
+                content = await reply.read(max(stop, SNIFFED_BYTES), first)
+                return content[: stop - first], self._claim_of_whole(url, reply)
+            content, (given_start, given_stop, size) = await reply.read(stop - first), reply.span()
+            is_whole = len(content) == given_stop - first or "Content-Encoding" in reply.response.headers
+            if not is_whole or (given_start, given_stop) != (first, min(stop, size or given_stop)):
+                raise _BadReply("the answer was cut short, or is another part of the file")
+            if first == 0:
+                _refuse_page(url, reply)
+            return content, None
+
+        return await self._ask(url, read, _range_header([(first, end)]))
+
+    async def _get_file(self, rpath: str, lpath: str | IO[bytes], **kwargs: Any) -> None:
+        if isinstance(lpath, str | Path):
+            with Path(lpath).open("wb") as file:
+                return await self._get_file(rpath, file)
+
+        async def read(reply: _Reply) -> tuple[None, Claim]:
+            lpath.seek(0)
+            lpath.truncate()
+            async for chunk in reply.chunks():
+                lpath.write(chunk)
+            return None, self._claim_of_whole(rpath, reply)
+
+        return await self._ask(rpath, read, {"Accept-Encoding": "identity"})
 
     async def _cat_ranges(
         self, paths: list[str], starts: list[int], ends: list[int], **kwargs: Any
     ) -> list[Any]:
-        """A server that closes each connection is a simple one, whose listen queue a burst would overflow."""
-        probes = 1 if self._closes_connections is None else 0
-        first = await super()._cat_ranges(paths[:probes], starts[:probes], ends[:probes], **kwargs)
-        if self._closes_connections:
-            kwargs["batch_size"] = _AT_ONCE_WITHOUT_KEEP_ALIVE
-        return first + await super()._cat_ranges(paths[probes:], starts[probes:], ends[probes:], **kwargs)
+        """The first failure is raised, and ends the other requests."""
+        spans = list(zip(starts, ends, strict=True))
+        if len(spans) > 1 and len(set(paths)) == 1 and await self._takes_many_ranges(paths[0], len(spans)):
+            batches = (spans[k : k + _RANGES_PER_REQUEST] for k in range(0, len(spans), _RANGES_PER_REQUEST))
+            answers = await _gathered(self._cat_together(paths[0], batch) for batch in batches)
+            return [piece for answer in answers for piece in answer]
+        calls = (self._cat_file(path, *span) for path, span in zip(paths, spans, strict=True))
+        first = [await next(calls)] if spans and self._closes_connections is None else []
+        return first + await _gathered(calls)
+
+    async def _takes_many_ranges(self, url: str, count: int) -> bool:
+        """A server that does not, such as S3, sends the whole file: so ask by HEAD, or for a small file."""
+
+        async def read(reply: _Reply) -> bool:
+            return reply.status == 206 and reply.response.content_type == "multipart/byteranges"
+
+        async def probe(method: str, target: str) -> bool:
+            last = (self._sizes.get(target) or 3) - 1  # far apart, lest they be merged
+            try:
+                return await self._send(method, target, read, _range_header([(0, 1), (last, last + 1)]))
+            except (aiohttp.ClientError, HttpRefusalError):
+                return False
+
+        if self._joins_ranges is None and count >= _RANGES_WORTH_A_PROBE:
+            small = [
+                (size, each) for each, size in self._sizes.items() if 256 < (size or 0) < _MAX_PROBED_BYTES
+            ]
+            if await probe("HEAD", url):
+                self._joins_ranges = True
+            elif small:
+                self._joins_ranges = await probe("GET", min(small)[1])
+        return bool(self._joins_ranges)
+
+    async def _cat_together(self, url: str, spans: list[tuple[int, int]]) -> list[bytes]:
+        """One request for many ranges (RFC 9110, 14.6). What it does not bring is asked for one by one."""
+
+        async def read(reply: _Reply) -> list[tuple[int, bytes]]:
+            if reply.status == 200 and reply.response.content_length == self._sizes.get(url):
+                self._joins_ranges = False
+            if reply.status != 206:
+                return []
+            content = await reply.read(max(end for _, end in spans) - min(spans)[0] + 512 * len(spans))
+            if reply.response.content_type == "multipart/byteranges":
+                return _parts(content)
+            start, stop, _ = reply.span()  # the server has merged them, or reads only the first
+            if stop < spans[-1][1]:
+                self._joins_ranges = False
+            return [(start, content)] if len(content) == stop - start else []
+
+        async def ask(reply: _Reply) -> tuple[list[tuple[int, bytes]], Claim]:
+            parts = await read(reply)
+            return parts, None if parts or not self._joins_ranges else "no parts"
+
+        try:
+            parts = await self._ask(url, ask, _range_header(spans))
+        except HttpRefusalError:
+            parts, self._joins_ranges = [], False
+        exact = {(first, first + len(data)): data for first, data in parts}
+
+        async def piece(start: int, end: int) -> bytes:
+            for (first, stop), data in exact.items():
+                if first <= start and end <= stop:
+                    return data[start - first : end - first]
+            return await self._cat_file(url, start, end)
+
+        others = [span for span in spans if span not in exact]
+        found = exact | dict(zip(others, await _gathered(piece(*span) for span in others), strict=True))
+        return [found[span] for span in spans]
+
+
+async def _gathered(calls: Iterable[Awaitable[Result]]) -> list[Result]:
+    tasks = [asyncio.ensure_future(call) for call in calls]
+    try:
+        return list(await asyncio.gather(*tasks))
+    finally:
+        for task in tasks:
+            task.cancel()
+
+
+def _range_header(spans: Iterable[tuple[int, int | None]]) -> dict[str, str]:
+    listed = ",".join(f"{start}-{'' if stop is None else stop - 1}" for start, stop in spans)
+    return {"Range": f"bytes={listed}", "Accept-Encoding": "identity"}
+
+
+def _parts(content: bytes) -> list[tuple[int, bytes]]:
+    """The first byte and the data of each whole part of a multipart/byteranges body."""
+    parts, position = [], 0
+    while header := _PART_HEADER.search(content, position):
+        position = header.end() + max(int(header[2]) + 1 - int(header[1]), 0)
+        if not content.startswith(b"\r\n--", position):
+            break
+        parts.append((int(header[1]), content[header.end() : position]))
+    return parts
+
+
+def _refuse_page(url: str, reply: _Reply) -> None:
+    if reply.is_page and not url.lower().endswith((".html", ".htm")):
+        raise _BadReply(WEB_PAGE + refusal_advice(URL(url), reply.response.url), attempts=2)
+
+
+def _checked(headers: Mapping[str, Any]) -> dict[str, str]:
+    """A secret that was saved with ``echo`` ends in a newline."""
+    stripped = {str(name).strip(): str(value).strip() for name, value in headers.items()}
+    for name, value in stripped.items():
+        if re.search(r"[\x00-\x08\x0a-\x1f\x7f]", name + value):
+            raise InputError(f"the header {name!r} holds a line break or another control character")
+    return stripped
 
 
 async def _refuse(
     label: str, request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
 ) -> aiohttp.ClientResponse:
     """Raise for error statuses here, because aiohttp's own exceptions quote the signed URL."""
-    name = label or redact(request.url)
     response = await send(request)
-    if response.status < 400 or response.status == 416:
+    status = response.status
+    if status < 400 or status == 416:
         return response
-    message = f"{name}: HTTP {response.status} {response.reason}"
-    if response.status in (400, 422) and "json" in response.content_type:
+    cause = f"HTTP {status} {response.reason or ''}".strip()
+    message = f"{label or request.url.with_user(None).with_query(None)}: {cause}"
+    if status in (400, 422) and "json" in response.content_type:
         message += f": {redact((await response.content.read(300)).decode(errors='replace'))}"
-    response.close()
-    if response.status in (404, 410):
+    if (response.content_length or 0) < _TRICKLE_BYTES and "Content-Length" in response.headers:
+        await response.read()  # so that the connection can be used again
+    response.release()
+    if status in (404, 410):
         raise _NotFound(message)
-    if response.status in (401, 403):
-        raise _Denied(f"{message}; check the credentials")
-    if response.status in _BUSY_STATUSES:
-        raise _Unavailable(f"{message}, still after {_ATTEMPTS} attempts")
-    raise HttpRefusalError(message, response.status)
-
-
-async def _retry(
-    label: str, request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
-) -> aiohttp.ClientResponse:
-    name = label or redact(request.url)
-    attempt = 0
-    while True:
-        attempt += 1
-        # The jitter keeps a cluster's workers from all coming back at once.
-        wait_s = _FIRST_WAIT_S * 2 ** (attempt - 1) * random.uniform(0.5, 1)
-        try:
-            response = await send(request)
-            if response.status == 206:
-                await response.read()  # so that a body cut short is retried too
-        except (_NotFound, _Denied, _Unavailable):
-            raise  # from the token service, which has had its own attempts
-        except (aiohttp.ClientError, TimeoutError) as error:
-            cause = redact(str(error).replace(str(request.url), name) or type(error).__name__)
-            # Nothing listening, or a bad certificate, is seldom over within seconds.
-            if attempt >= (2 if isinstance(error, aiohttp.ClientConnectorError) else _ATTEMPTS):
-                raise _Unavailable(f"{name}: {cause}") from None
-        else:
-            if response.status not in _BUSY_STATUSES or attempt == _ATTEMPTS:
-                return response
-            cause = f"HTTP {response.status}"
-            wait_s = max(wait_s, _asked_wait_s(response.headers.get("Retry-After", "")))
-            response.close()
-        _log.info("%s: %s; trying again in %.1f s", name, cause, wait_s)
-        await asyncio.sleep(wait_s)
+    if status in (401, 403):
+        raise Denied(message + (refusal_advice(request.url) or "; check the credentials"))
+    if status in (408, 425, 429) or (status >= 500 and status not in (501, 505)):
+        raise _BadReply(cause, wait_s=_asked_wait_s(response.headers.get("Retry-After", "")))
+    raise HttpRefusalError(message, status)
 
 
 def _asked_wait_s(retry_after: str) -> float:

@@ -1,10 +1,19 @@
-"""Byte ranges from disk and from object stores."""
+"""Byte ranges: from disk, from object stores, and from temporary copies of what cannot be entered midway."""
 
 import copy
+import hashlib
 import io
+import os
+import re
+import tempfile
+import time
 from collections.abc import Callable
+from contextlib import suppress
+from multiprocessing.util import Finalize
+from pathlib import Path
+from typing import IO
 
-import fsspec
+import locket
 import numpy as np
 
 # A gap between two ranges is fetched too if it is this small: a request costs more than it does.
@@ -12,6 +21,20 @@ _FREE_GAP_BYTES, _WASTE_SHARE = 64, 0.1
 _PAGE_BYTES = 1 << 14
 # Longer reads are pixels, which nobody asks for twice.
 _MAX_KEPT_BYTES = 1 << 17
+# Beyond this the least recently used temporary copies go, unless they are still being read.
+KEPT_BYTES = 4 << 30
+_IN_USE_S = 60
+_ABANDONED_S = 3600
+
+SNIFFED_BYTES = 512
+WEB_PAGE = "a web page came in place of the file"
+_HTML = re.compile(rb"(?is)(<\?xml[^>]*>|<!--[^>]*>|\s)*<(!doctype html|html|head|body|title|h1)[\s>]")
+
+
+def is_web_page(content: bytes, mimetype: str = "") -> bool:
+    """Proxies and portals send their errors and login forms as pages, often with the status of success."""
+    start = content[:SNIFFED_BYTES].removeprefix(b"\xef\xbb\xbf").lstrip()
+    return bool(_HTML.match(start) or (mimetype == "text/html" and re.match(rb"<[!A-Za-z]", start)))
 
 
 def _joined(starts: np.ndarray, stops: np.ndarray, max_gap: np.ndarray | int) -> np.ndarray:
@@ -39,17 +62,17 @@ def read_local_ranges(path: str, starts: np.ndarray, lengths: np.ndarray) -> np.
 
 
 def fetch_ranges(
-    fs: fsspec.AbstractFileSystem, path: str, starts: np.ndarray, lengths: np.ndarray
+    fetch: Callable[[list[tuple[int, int]]], list[bytes]],
+    starts: np.ndarray,
+    lengths: np.ndarray,
+    gap_bytes: int,
 ) -> np.ndarray:
-    """Fetch side by side, one request for each run of ranges that lie close together."""
+    """``fetch`` gets a start and a stop for each run of ranges that lie close, or within ``gap_bytes``."""
     stops = starts + lengths
-    runs = _joined(starts, stops, np.maximum(lengths[1:] * _WASTE_SHARE, _FREE_GAP_BYTES))
+    runs = _joined(starts, stops, np.maximum(lengths[1:] * _WASTE_SHARE, max(gap_bytes, _FREE_GAP_BYTES)))
     firsts, lasts = starts[runs[:-1]].tolist(), stops[runs[1:] - 1].tolist()
-    answers = fs.cat_ranges([path] * len(firsts), firsts, lasts, on_error="return")
     pieces = []
-    for k, answer in enumerate(answers):
-        if isinstance(answer, BaseException):
-            raise answer
+    for k, answer in enumerate(fetch(list(zip(firsts, lasts, strict=True)))):
         if len(answer) != lasts[k] - firsts[k]:
             raise ConnectionError("the answer was cut short, or the file has changed")
         run, view = slice(runs[k], runs[k + 1]), memoryview(answer)
@@ -65,7 +88,12 @@ class PagedFile(io.RawIOBase):
         self._size = size
         self._position = 0
         self._pages: dict[int, bytes] = {}
+        self._held: dict[int, bytes] = {}
         self.failure: OSError | None = None
+
+    def hold(self, pieces: dict[int, bytes]) -> None:
+        """Take pieces, by their first byte, that were fetched together and that the parser will ask for."""
+        self._held = pieces
 
     def readable(self) -> bool:
         return True
@@ -85,8 +113,9 @@ class PagedFile(io.RawIOBase):
         count = min(len(view), self._size - self._position)
         if count <= 0:
             return 0
-        if count > _MAX_KEPT_BYTES:
-            view[:count] = self._fetch(self._position, count)
+        held = self._held.get(self._position, b"")
+        if count <= len(held) or count > _MAX_KEPT_BYTES:
+            view[:count] = held[:count] if count <= len(held) else self._fetch(self._position, count)
             self._position += count
             return count
         first, skip = divmod(self._position, _PAGE_BYTES)
@@ -110,3 +139,63 @@ class PagedFile(io.RawIOBase):
             # A copy: the traceback would keep HDF5's handles alive, which crashes it at exit.
             self.failure = copy.copy(error)
             raise
+
+
+def read_spooled(
+    key: str, write: Callable[[IO[bytes]], None], starts: np.ndarray, lengths: np.ndarray
+) -> np.ndarray:
+    """Byte ranges of the file for ``key``, which ``write`` fills unless some process here already has."""
+    try:
+        return read_local_ranges(str(spooled(key, write)), starts, lengths)
+    except FileNotFoundError:  # the process that made it has just ended
+        return read_local_ranges(str(spooled(key, write)), starts, lengths)
+
+
+def spooled(key: str, write: Callable[[IO[bytes]], None]) -> Path:
+    """A temporary file that all of a machine's workers share: it is made once, and removed when done with."""
+    folder = _folder()
+    name = hashlib.sha256(key.encode(errors="replace")).hexdigest()[:32]
+    path, partial = folder / f"{name}.data", folder / f"{name}.partial"
+    with suppress(FileNotFoundError):
+        os.utime(path)
+        return path
+    # The locks are few and stay for ever, because removing one that is waited on would let two writers in.
+    with locket.lock_file(str(folder / f"{name[:2]}.lock")):
+        if not path.exists():
+            _sweep(folder)
+            try:
+                with partial.open("wb") as file:
+                    write(file)
+                partial.replace(path)
+            finally:
+                partial.unlink(missing_ok=True)
+            # Undocumented, but atexit does not run in worker processes. A test pins it.
+            Finalize(None, _remove, args=(path,), exitpriority=0)
+    return path
+
+
+def _folder() -> Path:
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    folder = Path(tempfile.gettempdir()) / f"wakeflow-{user}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    if folder.lstat().st_uid != user:
+        raise PermissionError(f"{folder} belongs to another user; set TMPDIR to a folder of your own")
+    return folder
+
+
+def _sweep(folder: Path) -> None:
+    files = []
+    for path in (*folder.glob("*.data"), *folder.glob("*.partial")):
+        with suppress(FileNotFoundError):
+            status = path.stat()
+            files.append((time.time() - status.st_mtime, status.st_size, path))
+    total = 0
+    for idle_s, size, path in sorted(files):
+        total += size
+        if idle_s > _ABANDONED_S or (total > KEPT_BYTES and idle_s > _IN_USE_S and path.suffix == ".data"):
+            _remove(path)
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()

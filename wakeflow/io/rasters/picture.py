@@ -1,4 +1,4 @@
-"""Images that are decoded whole: PNG, JPEG, colour TIFF and MATLAB files."""
+"""Images that are decoded whole (PNG, JPEG, MATLAB), and grey ones that were saved in colour."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -7,10 +7,12 @@ import numpy as np
 
 from wakeflow.errors import InputError
 from wakeflow.geometry.grid import Window
+from wakeflow.io.rasters.raster import Raster
 from wakeflow.io.storage import Location
 
 MAX_PICTURE_PX = 160_000_000
 _MIN_MATRIX_PX = 8
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,38 @@ class PictureRaster:
 
     def read(self, window: Window) -> np.ndarray:
         return np.array(decode(self.location, self.variable)[self.band][window.slices])
+
+
+@dataclass(frozen=True, eq=False)
+class GreyRaster:
+    """The brightness of one or three channels, with NaN where alpha is zero."""
+
+    channels: tuple[Raster, ...]
+    alpha: Raster | None = None
+    palette: np.ndarray | None = None
+    """Red, green and blue for each stored value, where there is one channel."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.channels[0].shape
+
+    @property
+    def block_shape(self) -> tuple[int, int]:
+        return self.channels[0].block_shape
+
+    def colours(self, window: Window) -> np.ndarray:
+        stored = np.stack([channel.read(window) for channel in self.channels])
+        return stored if self.palette is None else self.palette[:, stored[0]]
+
+    def read(self, window: Window) -> np.ndarray:
+        colours = self.colours(window)
+        grey = colours[0]
+        if (colours != grey).any():
+            # JPEG keeps this sum and adds its errors to the colour.
+            grey = np.rint(np.tensordot(_LUMA, colours, axes=1)).astype(colours.dtype)
+        if self.alpha is None:
+            return grey
+        return np.where(self.alpha.read(window) == 0, np.float32(np.nan), grey)
 
 
 @lru_cache(maxsize=4)
@@ -72,8 +106,12 @@ def _matlab_array(location: Location, variable: str | None) -> np.ndarray:
             import h5py
 
             with h5py.File(file) as root:
-                # MATLAB stores columns first.
-                arrays = {name: item[()].T for name, item in root.items() if isinstance(item, h5py.Dataset)}
+                stored = {name: item for name, item in root.items() if isinstance(item, h5py.Dataset)}
+                if sum(item.size or 0 for item in stored.values()) > 4 * MAX_PICTURE_PX:
+                    raise InputError(
+                        f"{location}: over {4 * MAX_PICTURE_PX:,} values; save it as a tiled TIFF"
+                    )
+                arrays = {name: item[()].T for name, item in stored.items()}  # MATLAB stores columns first
         else:
             from scipy.io import loadmat
 

@@ -1,14 +1,18 @@
-"""What every container of pixels offers: arrays, raw rows, and grids of encoded strips or tiles."""
+"""What every container of pixels offers: arrays, raw rows and HDF5 chunks."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from wakeflow.errors import InputError
 from wakeflow.geometry.grid import Window
+from wakeflow.io.ranges import PagedFile
 from wakeflow.io.storage import Location
+
+if TYPE_CHECKING:
+    import h5py
 
 
 class Raster(Protocol):
@@ -73,6 +77,66 @@ class ArrayRaster:
         return np.array(part.compute(scheduler="synchronous") if hasattr(part, "compute") else part)
 
 
+@dataclass(frozen=True)
+class Hdf5Raster:
+    """A chunked dataset, which h5py decodes."""
+
+    location: Location
+    name: str
+    shape: tuple[int, int]
+    block_shape: tuple[int, int]
+
+    def read(self, window: Window) -> np.ndarray:
+        import h5py
+
+        with self.location.parsing("HDF5 file") as file:
+            if isinstance(file, PagedFile):  # h5py would fetch chunk after chunk, holding its lock
+                file.hold(self._fetch_chunks(window))
+            with h5py.File(file) as root:
+                values = root[self.name][window.slices]
+        return values.astype(values.dtype.newbyteorder("="), copy=False)
+
+    def _fetch_chunks(self, window: Window) -> dict[int, bytes]:
+        rows, cols, offsets, sizes = _chunk_index(self)
+        height, width = self.block_shape
+        wanted = (rows + height > window.row0) & (rows < window.row1)
+        wanted &= (cols + width > window.col0) & (cols < window.col1)
+        pieces = np.split(self.location.read_ranges(offsets[wanted], sizes[wanted]), sizes[wanted].cumsum())
+        return {
+            start: piece.tobytes() for start, piece in zip(offsets[wanted].tolist(), pieces, strict=False)
+        }
+
+
+@lru_cache(maxsize=8)
+def _chunk_index(raster: Hdf5Raster) -> np.ndarray:
+    """First row, first column, first byte and size of each stored chunk, in file order."""
+    import h5py
+
+    chunks: list[tuple[int, ...]] = []
+    with raster.location.parsing("HDF5 file") as file, h5py.File(file) as root:
+        root[raster.name].id.chunk_iter(
+            lambda each: chunks.append((*each.chunk_offset, each.byte_offset, each.size))
+        )
+    return np.array(sorted(chunks, key=lambda chunk: chunk[2]), np.int64).reshape(-1, 4).T
+
+
+def hdf5_raster(location: Location, dataset: "h5py.Dataset") -> Raster:
+    """The raster of a two-dimensional dataset in the file at ``location``."""
+    import h5py
+
+    if dataset.chunks is not None:
+        creation = dataset.id.get_create_plist()
+        for code, *_ in map(creation.get_filter, range(creation.get_nfilters())):
+            if not h5py.h5z.filter_avail(code):
+                raise InputError(f"{location}: HDF5 filter {code} is not supported; repack it with gzip")
+        return Hdf5Raster(location, dataset.name, dataset.shape, dataset.chunks)
+    if (first_byte := dataset.id.get_offset()) is None:
+        raise InputError(f"{location}: the raster {dataset.name} is empty")
+    return RowRaster(
+        location, dataset.shape, dataset.dtype, first_byte, dataset.shape[1] * dataset.dtype.itemsize
+    )
+
+
 def read_rows(location: Location, starts: np.ndarray, count: int, dtype: np.dtype) -> np.ndarray:
     """``count`` values from each byte offset, in this machine's byte order."""
     data = location.read_ranges(starts, np.full(len(starts), count * dtype.itemsize))
@@ -94,45 +158,3 @@ def require_detected(where: object, dtype: np.dtype) -> None:
 
 def complex_refusal(where: object, instead: str) -> InputError:
     return InputError(f"{where}: complex (SLC) data is not supported; use {instead}")
-
-
-@dataclass(frozen=True, eq=False)
-class BlockIndex:
-    """Where the blocks of one band lie in a file."""
-
-    block_shape: tuple[int, int]
-    dtype: np.dtype
-    offsets: np.ndarray
-    counts: np.ndarray
-    """Like ``offsets``, bytes by (block row, block column). Zero where a sparse file has no block."""
-    decode: Callable[[bytes, int], np.ndarray]
-    """Takes a block's bytes and its place in ``offsets.ravel()``."""
-    fill: float = 0.0
-
-    def read(self, location: Location, window: Window) -> np.ndarray:
-        height, width = self.block_shape
-        block_rows = np.arange(window.row0 // height, (window.row1 - 1) // height + 1)
-        block_cols = np.arange(window.col0 // width, (window.col1 - 1) // width + 1)
-        numbers = (block_rows[:, None] * self.offsets.shape[1] + block_cols).ravel()
-        # In file order, so that neighbours are fetched together.
-        numbers = numbers[np.argsort(self.offsets.ravel()[numbers], kind="stable")]
-        counts = self.counts.ravel()[numbers]
-        data = location.read_ranges(self.offsets.ravel()[numbers], counts).data
-        out = np.empty(window.shape, self.dtype.newbyteorder("="))
-        for number, count, end in zip(
-            numbers.tolist(), counts.tolist(), counts.cumsum().tolist(), strict=True
-        ):
-            i, j = divmod(number, self.offsets.shape[1])
-            top, left = i * height - window.row0, j * width - window.col0
-            target = out[max(top, 0) : top + height, max(left, 0) : left + width]
-            if count == 0:
-                target[:] = self.fill
-                continue
-            try:
-                block = self.decode(bytes(data[end - count : end]), number)
-                target[:] = block[max(-top, 0) :, max(-left, 0) :][: target.shape[0], : target.shape[1]]
-            except (RuntimeError, ValueError, KeyError) as error:
-                raise InputError(
-                    f"{location}: the raster is damaged near row {i * height} ({error})"
-                ) from error
-        return out

@@ -1,6 +1,7 @@
 """Windows of a TIFF in any layout. Only the bytes that a window needs are read."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -10,12 +11,14 @@ import tifffile
 
 from wakeflow.errors import InputError
 from wakeflow.geometry.grid import Window
-from wakeflow.io.rasters.raster import BlockIndex, read_rows, require_detected, require_size
+from wakeflow.io.rasters.raster import read_rows, require_detected, require_size
 from wakeflow.io.storage import Location
 
 # Without a handler, its remarks on a broken file would be printed beside the one clear error.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
+MAX_SIDE_PX = 250_000
+MAX_BANDS = 512
 MAX_BLOCK_BYTES = 2 << 30
 _GDAL_NO_DATA = 42113
 _OFFSET_TAGS = {273, 279, 324, 325}
@@ -56,7 +59,7 @@ def read_header(location: Location) -> TiffHeader:
         if size < 8:
             raise InputError(f"{location}: the raster is empty (the file has {size} B)")
         file.seek(0)
-        header = _parse(tifffile.TiffFile(file, name=location.name))
+        header = _parse(tifffile.TiffFile(file, name=location.name), location)
     require_detected(location, header.dtype)
     require_size(location, size, int((header.offsets + header.counts).max()))
     block_bytes = header.block_shape[0] * header.block_shape[1] * header.samples * header.dtype.itemsize
@@ -65,7 +68,7 @@ def read_header(location: Location) -> TiffHeader:
     return header
 
 
-def _parse(tiff: tifffile.TiffFile) -> TiffHeader:
+def _parse(tiff: tifffile.TiffFile, location: Location) -> TiffHeader:
     if not tiff.pages:
         raise ValueError("it holds no image")
     page = tiff.pages.first
@@ -78,6 +81,13 @@ def _parse(tiff: tifffile.TiffFile) -> TiffHeader:
     if page.dtype is None:
         raise ValueError("its sample format is unknown")
     separate, _, height, width, samples = page.shaped
+    # Checked before anything is made for each row that the header claims.
+    if max(height, width) > MAX_SIDE_PX:
+        raise InputError(
+            f"{location}: {height:,} x {width:,} pixels is over the limit of {MAX_SIDE_PX:,} a side"
+        )
+    if separate * samples > MAX_BANDS:
+        raise InputError(f"{location}: {separate * samples:,} bands is over the limit of {MAX_BANDS}")
     block = (page.tilelength, page.tilewidth) if page.is_tiled else (min(page.rowsperstrip, height), width)
     grid = (separate * len(pages), -(-height // block[0]), -(-width // block[1]))
     counts = np.array([each.databytecounts for each in pages], np.int64).reshape(grid)
@@ -115,6 +125,48 @@ def _row_offsets(pages: list[tifffile.TiffPage], grid: tuple[int, int, int], str
     return _offsets(pages, grid)[:, strip] + (row * width * samples * pages[0].bitspersample // 8)[:, None]
 
 
+@dataclass(frozen=True, eq=False)
+class _BlockIndex:
+    """Where the blocks of one band lie in a file."""
+
+    block_shape: tuple[int, int]
+    dtype: np.dtype
+    offsets: np.ndarray
+    counts: np.ndarray
+    """Like ``offsets``, bytes by (block row, block column). Zero where a sparse file has no block."""
+    decode: Callable[[bytes, int], np.ndarray]
+    """Takes a block's bytes and its place in ``offsets.ravel()``."""
+    fill: float = 0.0
+
+    def read(self, location: Location, window: Window) -> np.ndarray:
+        height, width = self.block_shape
+        block_rows = np.arange(window.row0 // height, (window.row1 - 1) // height + 1)
+        block_cols = np.arange(window.col0 // width, (window.col1 - 1) // width + 1)
+        numbers = (block_rows[:, None] * self.offsets.shape[1] + block_cols).ravel()
+        # In file order, so that neighbours are fetched together.
+        numbers = numbers[np.argsort(self.offsets.ravel()[numbers], kind="stable")]
+        counts = self.counts.ravel()[numbers]
+        data = location.read_ranges(self.offsets.ravel()[numbers], counts).data
+        out = np.empty(window.shape, self.dtype.newbyteorder("="))
+        for number, count, end in zip(
+            numbers.tolist(), counts.tolist(), counts.cumsum().tolist(), strict=True
+        ):
+            i, j = divmod(number, self.offsets.shape[1])
+            top, left = i * height - window.row0, j * width - window.col0
+            target = out[max(top, 0) : top + height, max(left, 0) : left + width]
+            if count == 0:
+                target[:] = self.fill
+                continue
+            try:
+                block = self.decode(bytes(data[end - count : end]), number)
+                target[:] = block[max(-top, 0) :, max(-left, 0) :][: target.shape[0], : target.shape[1]]
+            except (RuntimeError, ValueError, KeyError) as error:
+                raise InputError(
+                    f"{location}: the raster is damaged near row {i * height} ({error})"
+                ) from error
+        return out
+
+
 @dataclass(frozen=True)
 class TiffRaster:
     """One band of a TIFF."""
@@ -134,7 +186,7 @@ class TiffRaster:
         header = read_header(self.location)
         plane, sample = divmod(self.band, header.samples)
         if not header.is_raw:
-            blocks = BlockIndex(
+            blocks = _BlockIndex(
                 header.block_shape,
                 header.dtype,
                 header.offsets[plane],
