@@ -13,6 +13,8 @@ import numpy as np
 from wakeflow.geometry.viewing import LocalGeometry
 
 GRAVITY_MS2 = 9.80665
+KNOT_MS = 1852 / 3600
+"""Metres a second in a knot."""
 # Nearer to the flight track than this, the offset is too small a share of the speed to invert.
 LEAST_ANGLE_TO_TRACK_DEG = 15.0
 
