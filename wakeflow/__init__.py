@@ -13,8 +13,8 @@ from wakeflow.errors import InputError, WakeflowError
 if TYPE_CHECKING:
     from wakeflow.catalogue.read import open_catalogue
     from wakeflow.inversion.radon import RadonOperator
-    from wakeflow.pipeline.lazy import tile_tasks
     from wakeflow.pipeline.run import run
+    from wakeflow.pipeline.tasks import tile_tasks
     from wakeflow.scenes.dataset import open_scene
     from wakeflow.ships.detect import detect_ships
     from wakeflow.wakes.detect import detect_wake
@@ -26,7 +26,7 @@ _HOMES = {
     "open_catalogue": "catalogue.read",
     "open_scene": "scenes.dataset",
     "run": "pipeline.run",
-    "tile_tasks": "pipeline.lazy",
+    "tile_tasks": "pipeline.tasks",
 }
 
 __all__ = [

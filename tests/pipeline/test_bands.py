@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.runs import Place
-from tests.support.stac import web  # noqa: F401
+from wakeflow import open_scene
+from wakeflow.config.cluster import ExecutionSettings
 from wakeflow.geometry.grid import Window
 from wakeflow.pipeline.bands import Bands, Layout, with_cut_outs
-from wakeflow.pipeline.cluster.dispatch import Task
-from wakeflow.scenes.open import open_product
+from wakeflow.pipeline.cluster.workers import Graph
 from wakeflow.simulation import simulate_scene
 
 SHAPE = (700, 900)
@@ -24,7 +24,12 @@ def windows(draw):
 
 
 def computed(task):
-    return task.call(*map(computed, task.inputs))
+    return task.compute(scheduler="synchronous").value
+
+
+def bands_of(scene, layout, sea, max_rows):
+    graph = Graph(ExecutionSettings())
+    return Bands(graph, graph.task("open", lambda: scene), scene.wakeflow.co_pol, layout, sea, max_rows)
 
 
 @given(
@@ -33,7 +38,7 @@ def computed(task):
     max_rows=st.integers(128, 1000),
 )
 def test_cut_outs_equal_direct_reads_and_no_stored_block_is_read_twice(wanted, storage, max_rows):
-    layout, product = Layout(SHAPE, *storage), open_product(VALUES)
+    layout, scene = Layout(SHAPE, *storage), open_scene(VALUES)
     rectangles = layout.bands(layout.cells(wanted), layout.cells([]), max_rows)
     reads = np.zeros(SHAPE, int)
     height, width = (1, 1) if layout.reads_part_rows else layout.block_shape
@@ -41,31 +46,31 @@ def test_cut_outs_equal_direct_reads_and_no_stored_block_is_read_twice(wanted, s
         reads[row0 - row0 % height : row1 + -row1 % height, col0 - col0 % width : col1 + -col1 % width] += 1
     assert reads.max() == 1
 
-    bands = Bands(Task("open", lambda: product), product.co_pol, layout, layout.cells([]), max_rows)
+    bands = bands_of(scene, layout, layout.cells([]), max_rows)
     for window in wanted:
         bands.cover(layout.cells([window]))
-    blank = open_product(np.ones_like(VALUES))
-    held = with_cut_outs(blank, map(computed, bands.cut(wanted)))
+    blank = open_scene(np.ones_like(VALUES))
+    held = with_cut_outs(blank, [computed(task) for task in bands.cut(wanted)])
     for window in wanted:
-        assert np.array_equal(held.read_raw(window), VALUES[window.slices])
+        assert np.array_equal(held.wakeflow.read_raw(window), VALUES[window.slices])
 
 
 def test_cells_of_land_are_left_out_unless_a_tile_needs_them():
-    layout, product, whole = Layout(SHAPE, (256, 256), False), open_product(VALUES), Window(0, 700, 0, 900)
+    layout, scene, whole = Layout(SHAPE, (256, 256), False), open_scene(VALUES), Window(0, 700, 0, 900)
     sea = layout.sea_cells([whole], shapely.box(-1, -1, 511, 800))
     assert sea.tolist() == [[False, True, True, True]] * 3
-    bands = Bands(Task("open", lambda: product), product.co_pol, layout, sea, 256)
+    bands = bands_of(scene, layout, sea, 256)
     bands.cover(sea)
-    for_search = with_cut_outs(product, map(computed, bands.cut([whole])))
-    assert np.array_equal(for_search.read_raw(whole), np.where(np.arange(900) < 256, 0, VALUES))
+    for_search = with_cut_outs(scene, [computed(task) for task in bands.cut([whole])])
+    assert np.array_equal(for_search.wakeflow.read_raw(whole), np.where(np.arange(900) < 256, 0, VALUES))
     bands.cover(layout.cells([whole]))
     cut_outs = [computed(task) for task in bands.cut([whole])]
-    assert np.array_equal(with_cut_outs(product, cut_outs).read_raw(whole), VALUES)
+    assert np.array_equal(with_cut_outs(scene, cut_outs).wakeflow.read_raw(whole), VALUES)
     assert sum(map(sizeof, cut_outs)) == pytest.approx(VALUES.nbytes, rel=0.01)
 
 
 @pytest.mark.parametrize("cog", [False, True], ids=["striped", "cog"])
-def test_a_run_fetches_each_raster_about_once(run, web, tmp_path, cog):  # noqa: F811
+def test_a_run_fetches_each_raster_about_once(run, web, tmp_path, cog):
     simulate_scene(tmp_path / "scene.SAFE", shape=(1400, 1400), ships=4, cog=cog)
     web.publish(tmp_path / "scene.SAFE")
     for name, left_out in (("dual", "nothing"), ("single", "-vh-")):

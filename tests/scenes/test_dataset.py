@@ -12,7 +12,7 @@ import wakeflow
 from tests.support.rebuilt.truth import distance_m, turn_deg
 from wakeflow import InputError
 from wakeflow.geometry.grid import Window
-from wakeflow.scenes import open as opening
+from wakeflow.scenes import readers
 from wakeflow.scenes.dataset import product_of
 from wakeflow.scenes.open import is_product, open_product
 from wakeflow.scenes.product import Product
@@ -245,5 +245,5 @@ def test_another_package_can_add_a_reader(tmp_path, monkeypatch):
     )
     (tmp_path / "a.radar").write_bytes(bytes([1, 2, 3, 4]))
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(opening, "_registered_readers", opening._registered_readers.__wrapped__)
+    monkeypatch.setattr(readers, "_registered_readers", readers._registered_readers.__wrapped__)
     assert wakeflow.open_scene(tmp_path / "a.radar").sigma0.values.tolist() == [[1, 4], [9, 16]]

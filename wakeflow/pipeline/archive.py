@@ -10,7 +10,7 @@ from distributed import Client
 from wakeflow.errors import InputError
 from wakeflow.pipeline.cluster.connect import connect
 from wakeflow.pipeline.cluster.dispatch import Dispatcher, Routine, Task
-from wakeflow.pipeline.cluster.pool import Roster
+from wakeflow.pipeline.cluster.pool import WorkerPool
 from wakeflow.pipeline.cluster.workers import RunStoppedError, Timings
 from wakeflow.pipeline.resume import Ledger
 from wakeflow.pipeline.retries import retried
@@ -52,9 +52,9 @@ class Archive:
             with (
                 connect(config.cluster, client) as client,
                 self._progress.shown(),
-                Roster(client, folder, config.execution.worker_wait_s) as roster,
+                WorkerPool(client, folder, config.execution.worker_wait_s) as pool,
             ):
-                Dispatcher(client, roster, config.execution).run(routines)
+                Dispatcher(client, pool, config.execution).run(routines)
         self.summary.done.sort()
         self.summary.skipped.sort()
 

@@ -13,11 +13,12 @@ from typing import Any
 
 import numpy as np
 import shapely
+import xarray as xr
+from dask.delayed import Delayed
 
 from wakeflow.geometry.grid import Window
 from wakeflow.io.rasters.raster import Raster
-from wakeflow.pipeline.cluster.dispatch import Task
-from wakeflow.scenes.product import Product
+from wakeflow.pipeline.cluster.workers import Graph
 
 Piece = tuple[Window, np.ndarray]
 
@@ -91,33 +92,39 @@ class Layout:
 
 
 class Bands:
-    """The tasks that read one polarisation of a scene. None runs until a cut-out of it is needed."""
+    """The lazy tasks that read one polarisation of a scene."""
 
     def __init__(
-        self, product: Task, polarisation: str, layout: Layout, sea: np.ndarray, max_rows: int
+        self, graph: Graph, scene: Any, polarisation: str, layout: Layout, sea: np.ndarray, max_rows: int
     ) -> None:
-        self._product = product
+        self._graph = graph
+        self._scene = scene
         self._polarisation = polarisation
         self._layout = layout
         self._sea = sea
         self._max_rows = max_rows
         self._covered = np.zeros_like(sea)
-        self._reads: list[tuple[list[Window], Task]] = []
+        self._rectangles: list[list[Window]] = []
+        self.reads: list[Any] = []
+        """A task for each band. Its future can be put in its place."""
 
     def cover(self, cells: np.ndarray) -> None:
         """Add bands for those of the cells that no band holds yet."""
-        for rectangles in self._layout.bands(
-            cells & ~self._covered, self._sea & ~self._covered, self._max_rows
-        ):
-            read = Task("read", partial(_read_band, self._polarisation, rectangles), [self._product])
-            self._reads.append((rectangles, read))
+        wanted, sea = cells & ~self._covered, self._sea & ~self._covered
+        for rectangles in self._layout.bands(wanted, sea, self._max_rows):
+            read = partial(_read_band, self._polarisation, rectangles)
+            self.reads.append(self._graph.task("read", read, self._scene))
+            self._rectangles.append(rectangles)
             self._covered |= self._layout.cells(rectangles)
 
-    def cut(self, windows: Sequence[Window]) -> list[Task]:
+    def cover_windows(self, windows: Iterable[Window]) -> None:
+        self.cover(self._layout.cells(windows))
+
+    def cut(self, windows: Sequence[Window]) -> list[Delayed]:
         """Tasks whose results give ``with_cut_outs`` these windows."""
         return [
-            Task("cut", partial(_cut_band, tuple(windows)), [read])
-            for rectangles, read in self._reads
+            self._graph.task("cut", partial(_cut_band, tuple(windows)), read)
+            for rectangles, read in zip(self._rectangles, self.reads, strict=True)
             if any(_overlap(window, rectangle) for window in windows for rectangle in rectangles)
         ]
 
@@ -142,8 +149,11 @@ class Pixels:
         return Pixels, (self.polarisation, pieces)
 
 
-def with_cut_outs(product: Product, cut_outs: Iterable[Pixels]) -> Product:
-    """The product, reading from the cut-outs what they hold. Cells that no band covers are zero."""
+def with_cut_outs(scene: xr.Dataset, cut_outs: Sequence[Pixels]) -> xr.Dataset:
+    """The scene, reading from the cut-outs what they hold. Cells that no band covers are zero."""
+    if not cut_outs:
+        return scene
+    product = scene.wakeflow.product
     held: dict[str, dict[Window, list[Piece]]] = defaultdict(lambda: defaultdict(list))
     for cut_out in cut_outs:
         for window, pieces in cut_out.pieces.items():
@@ -152,7 +162,7 @@ def with_cut_outs(product: Product, cut_outs: Iterable[Pixels]) -> Product:
         name: replace(band, raster=_HeldRaster(band.raster, held[name]))
         for name, band in product.bands.items()
     }
-    return replace(product, bands=bands)
+    return scene.wakeflow.with_backend(replace(product, bands=bands))
 
 
 class _HeldRaster:
@@ -173,8 +183,8 @@ class _HeldRaster:
         return whole
 
 
-def _read_band(polarisation: str, rectangles: list[Window], product: Product) -> Pixels:
-    pieces = {window: [(window, product.read_raw(window, polarisation))] for window in rectangles}
+def _read_band(polarisation: str, rectangles: list[Window], scene: xr.Dataset) -> Pixels:
+    pieces = {window: [(window, scene.wakeflow.read_raw(window, polarisation))] for window in rectangles}
     return Pixels(polarisation, pieces)
 
 

@@ -7,26 +7,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import shapely
+import xarray as xr
 from scipy.spatial import KDTree
 
+from wakeflow.config.scenes import SceneSettings
 from wakeflow.config.ships import ShipSettings
 from wakeflow.config.wakes import WakeSettings
 from wakeflow.geometry.grid import Window
 from wakeflow.pipeline.bands import Layout, Pixels, with_cut_outs
 from wakeflow.pipeline.summary import describe_error
+from wakeflow.scenes.dataset import as_dataset
 from wakeflow.scenes.land.mask import LandMask
-from wakeflow.scenes.product import Product
 from wakeflow.ships import blocks
 from wakeflow.wakes import in_scene
 
 if TYPE_CHECKING:
     from wakeflow.catalogue.attempt import Attempt
+    from wakeflow.scenes.sources.source import Source
     from wakeflow.ships.known import KnownShips
 
 
 @dataclass(frozen=True)
-class Survey:
-    """The settings that stages need. Unlike the whole configuration, it holds no secret."""
+class StageSettings:
+    """What stages need. Unlike the whole configuration, it holds no secret."""
 
     ships: ShipSettings
     wakes: WakeSettings
@@ -65,48 +68,82 @@ class Measured:
     error: str | None = None
 
 
-def describe(product: Product) -> dict[str, Any]:
-    """The product's columns of the scenes table."""
-    names = ("scene_id", "sensor", "platform", "mode", "polarisations", "start_time", "stop_time", "notes")
-    size = {"height_px": product.shape[0], "width_px": product.shape[1]}
-    return {name: getattr(product, name) for name in names} | size | {"geometry": product.footprint()}
+@dataclass(frozen=True)
+class Found:
+    """A scene's ships, and its columns that tell what was searched."""
+
+    targets: list[Target]
+    columns: dict[str, Any]
 
 
-def plan_search(survey: Survey, product: Product, land: LandMask) -> SearchPlan:
-    sea = blocks.plan_blocks(product, survey.ships, land, survey.aoi, survey.block_px)
-    windows = {block: blocks.block_read_window(product, block, survey.ships) for block in sea}
-    layout = Layout(product.shape, product.native_block_shape, product.reads_part_rows)
-    polarisation = blocks.search_polarisation(product, survey.ships)
+def open_source(source: "Source", settings: SceneSettings) -> xr.Dataset:
+    return as_dataset(source.open(settings).identified())
+
+
+def describe(scene: xr.Dataset) -> dict[str, Any]:
+    """The scene's columns of the scenes table."""
+    names = ("scene_id", "sensor", "platform", "mode", "polarisations", "start_time", "stop_time")
+    row = {name: getattr(scene.wakeflow, name) for name in (*names, "notes", "warnings", "missing")}
+    row["height_px"], row["width_px"] = scene.wakeflow.shape
+    return row | {"geometry": scene.wakeflow.footprint()}
+
+
+def plan_search(settings: StageSettings, scene: xr.Dataset, land: LandMask) -> SearchPlan:
+    sea = blocks.plan_blocks(scene, settings.ships, land, settings.aoi, settings.block_px)
+    windows = {block: blocks.block_read_window(scene, block, settings.ships) for block in sea}
+    layout = Layout(scene.wakeflow.shape, scene.wakeflow.native_block_shape, scene.wakeflow.reads_part_rows)
+    polarisation = blocks.search_polarisation(scene, settings.ships)
     return SearchPlan(layout, polarisation, windows, layout.sea_cells(windows.values(), land.polygons))
 
 
 def search(
-    survey: Survey, group: Sequence[Window], product: Product, land: LandMask, *cut_outs: Pixels
+    settings: StageSettings, group: Sequence[Window], scene: xr.Dataset, land: LandMask, *cut_outs: Pixels
 ) -> list[tuple[Window, blocks.BlockResult]]:
-    product = with_cut_outs(product, cut_outs)
-    return [(block, blocks.search_block(product, block, survey.ships, land, survey.aoi)) for block in group]
+    scene = with_cut_outs(scene, cut_outs)
+    return [(block, blocks.search_block(scene, block, settings.ships, land, settings.aoi)) for block in group]
 
 
 def found_targets(
-    survey: Survey, results: Sequence[blocks.BlockResult], product: Product
-) -> tuple[list[Target], float | None]:
-    """The ships that the search found, and the area that it covered in km²."""
-    ships, sea_area_km2 = blocks.merge_blocks(product, results, survey.ships)
-    return list_targets(survey, product, ships, is_known=False), sea_area_km2
+    settings: StageSettings,
+    scene_id: str,
+    scene: xr.Dataset,
+    land: LandMask,
+    *groups: list[tuple[Window, blocks.BlockResult]],
+) -> Found:
+    """The ships that the search found, and the sea that it covered."""
+    results = [result for group in groups for _, result in group]
+    ships, sea_area_km2 = blocks.merge_blocks(scene, results, settings.ships)
+    columns = {"sea_area_km2": sea_area_km2, "sea_px": sum(result.sea_px for result in results)}
+    if not columns["sea_px"]:
+        columns["unsearched"] = _why_unsearched(settings, scene, land, bool(results))
+    return Found(list_targets(settings, scene_id, scene, ships, is_known=False), columns)
 
 
-def known_targets(survey: Survey, product: Product, known: "KnownShips") -> tuple[list[Target], None]:
+def _why_unsearched(settings: StageSettings, scene: xr.Dataset, land: LandMask, has_blocks: bool) -> str:
+    footprint = scene.wakeflow.footprint()
+    if settings.aoi is not None and footprint is not None and not footprint.intersects(settings.aoi):
+        return "area"
+    return "no data" if has_blocks and land.polygons.is_empty else "land"
+
+
+def known_targets(settings: StageSettings, scene_id: str, known: "KnownShips", scene: xr.Dataset) -> Found:
     """The user's ships in this scene and the area of interest. No area is searched."""
-    ships = known.in_scene(product)
+    ships, geolocation = known.in_scene(scene), scene.wakeflow.geolocation
     wanted = None
-    if survey.aoi is not None and product.geolocation is not None and len(ships):
-        lon, lat = product.geolocation.to_lonlat(ships["row"].to_numpy(), ships["col"].to_numpy())
-        wanted = shapely.intersects_xy(survey.aoi, lon, lat)
-    return list_targets(survey, product, ships, is_known=True, wanted=wanted), None
+    if settings.aoi is not None and geolocation is not None and len(ships):
+        lon, lat = geolocation.to_lonlat(ships["row"].to_numpy(), ships["col"].to_numpy())
+        wanted = shapely.intersects_xy(settings.aoi, lon, lat)
+    targets = list_targets(settings, scene_id, scene, ships, is_known=True, wanted=wanted)
+    return Found(targets, {"sea_area_km2": None})
 
 
 def list_targets(
-    survey: Survey, product: Product, ships: pd.DataFrame, is_known: bool, wanted: np.ndarray | None = None
+    settings: StageSettings,
+    scene_id: str,
+    scene: xr.Dataset,
+    ships: pd.DataFrame,
+    is_known: bool,
+    wanted: np.ndarray | None = None,
 ) -> list[Target]:
     """Ships that are not ``wanted`` are still masked in their neighbours' tiles."""
     positions = ships[["row", "col"]].to_numpy(float)
@@ -114,15 +151,15 @@ def list_targets(
     targets: dict[str, Target] = {}
     for ship in (ships if wanted is None else ships[wanted]).to_dict("records"):
         row, col = round(ship["row"]), round(ship["col"])
-        tile = in_scene.tile_window(product, ship, survey.wakes)
-        reads = [(product.co_pol, tile.clipped(product.shape))]
+        tile = in_scene.tile_window(scene, ship, settings.wakes)
+        reads = [(scene.wakeflow.co_pol, tile.clipped(scene.wakeflow.shape))]
         if is_known:
-            hull = blocks.hull_read_window(product, ship["row"], ship["col"], survey.ships)
-            reads.append((blocks.search_polarisation(product, survey.ships), hull))
+            hull = blocks.hull_read_window(scene, ship["row"], ship["col"], settings.ships)
+            reads.append((blocks.search_polarisation(scene, settings.ships), hull))
         # Twice the tile, because a hull or its sidelobes can reach in from outside.
         near = nearby.query_ball_point((row, col), max(tile.shape), p=np.inf, return_sorted=True)
         # From the position, so that the id depends neither on the cluster nor on the scene's other ships.
-        ship_id = f"{product.scene_id}_{row:05d}_{col:05d}"
+        ship_id = f"{scene_id}_{row:05d}_{col:05d}"
         while ship_id in targets:
             ship_id += "_"
         targets[ship_id] = Target(
@@ -131,39 +168,33 @@ def list_targets(
     return list(targets.values())
 
 
-def measure_target(survey: Survey, target: Target, product: Product, land: LandMask) -> in_scene.ShipResult:
-    ship = target.ship
-    if target.is_known:
-        ship = ship | blocks.measure_hull(product, ship["row"], ship["col"], survey.ships)
-    return in_scene.measure_ship(product, ship, target.neighbours, survey.wakes, land)
-
-
 def measure(
-    survey: Survey,
-    attempt: "Attempt",
-    targets: Sequence[Target],
-    product: Product,
-    land: LandMask,
-    *cut_outs: Pixels,
-) -> list[Measured]:
-    """Find each target's wake and store its tile. A tile that raises does not hold up the others."""
-    product = with_cut_outs(product, cut_outs)
-    measured = []
-    for target in targets:
-        try:
-            result = measure_target(survey, target, product, land)
-        except OSError:  # the store's fault, not the tile's
-            raise
-        except Exception as error:
-            measured += give_up(target, "tile_error", describe_error(error), product)
-        else:
-            attempt.write_tile(target.index, result.wake)
-            measured.append(_rows(target, result.ship, result.arms))
-    return measured
+    settings: StageSettings, target: Target, scene: xr.Dataset, land: LandMask, *cut_outs: Pixels
+) -> in_scene.ShipResult | Exception:
+    """Find and measure one ship's wake. A fault of the tile's own is returned, so that it fails alone."""
+    scene, ship = with_cut_outs(scene, cut_outs), target.ship
+    try:
+        if target.is_known:
+            ship = ship | blocks.measure_hull(scene, ship["row"], ship["col"], settings.ships)
+        return in_scene.measure_ship(scene, ship, target.neighbours, settings.wakes, land)
+    except OSError:  # the store's fault
+        raise
+    except Exception as error:
+        return error
 
 
-def give_up(target: Target, flag: str, cause: str, product: Product) -> list[Measured]:
-    return [_rows(target, in_scene.unmeasured_ship(product, target.ship, flag).ship, [], cause)]
+def store_tile(
+    attempt: "Attempt", target: Target, scene: xr.Dataset, result: in_scene.ShipResult | Exception
+) -> Measured:
+    """Write a measured ship's tile, and give its rows."""
+    if isinstance(result, Exception):
+        return give_up(target, "tile_error", describe_error(result), scene)
+    attempt.write_tile(target.index, result.wake)
+    return _rows(target, result.ship, result.arms)
+
+
+def give_up(target: Target, flag: str, cause: str, scene: xr.Dataset) -> Measured:
+    return _rows(target, in_scene.unmeasured_ship(scene, target.ship, flag).ship, [], cause)
 
 
 def _rows(

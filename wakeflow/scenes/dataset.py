@@ -1,6 +1,7 @@
-"""Scenes as xarray datasets, and the way back."""
+"""A scene as an xarray dataset: what readers hand to everything else."""
 
-import dataclasses
+import math
+import uuid
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,18 +10,18 @@ import numpy as np
 import pyproj
 import rioxarray  # noqa: F401  (adds the .rio accessor)
 import xarray as xr
-from dask.base import tokenize
 
 from wakeflow.config.scenes import SceneSettings
 from wakeflow.config.template import from_keywords
 from wakeflow.geometry.geolocation import MapGeolocation
-from wakeflow.scenes import saved_geometry
-from wakeflow.scenes.accessor import as_scene
-from wakeflow.scenes.lazy import LazyField
+from wakeflow.scenes import acquisition
+from wakeflow.scenes.accessor import Scene
+from wakeflow.scenes.backend import LazyField
 from wakeflow.scenes.open import open_product
 from wakeflow.scenes.product import Product
-from wakeflow.scenes.readers.labelled import in_memory_product
+from wakeflow.scenes.readers.labelled import array_product
 
+_IDENTIFIED_AT_ONCE_PX = 1 << 24
 _CHUNK_PX = 1 << 23
 _CHUNK_SIDE_PX = 2048
 _SIGMA0 = "surface_backwards_scattering_coefficient_of_radar_wave"
@@ -37,55 +38,59 @@ def open_scene(
 ) -> xr.Dataset:
     """Open a SAR product, raster or xarray object as a lazy, calibrated dataset.
 
-    ``sigma0`` is linear power in ``polarisation`` (co-pol by default), NaN where there is no data, with the
-    thermal noise subtracted if ``denoise`` is set and the product gives it. ``sigma0_cross``, ``longitude``,
-    ``latitude`` and ``incidence`` are there when the product has them. ``chunks`` is as in Dask, and follows
-    the file's own blocks by default. Other keywords are the ``scenes`` settings, for plain rasters.
+    Parameters
+    ----------
+    source
+        A path or URL, an xarray object or a 2-D array.
+    storage_options
+        fsspec options for a URL.
+    polarisation
+        What ``sigma0`` holds. Default: co-pol.
+    denoise
+        Whether to subtract the thermal noise, where the product gives it.
+    chunks
+        As in Dask. Default: the file's own blocks.
+    **settings
+        Any key of the configuration's ``scenes`` section, for plain rasters.
+
+    Returns
+    -------
+    A dataset whose ``sigma0`` is linear power, NaN where there is no data. ``sigma0_cross``, ``longitude``,
+    ``latitude`` and ``incidence`` are there when the product has them. The geometry is on ``.wakeflow``.
     """
     product = open_product(source, storage_options, from_keywords(SceneSettings, settings))
-    recipe = tokenize(product.scene_id, product.source, product.polarisations, settings, chunks)
+    if math.prod(product.shape) <= _IDENTIFIED_AT_ONCE_PX:
+        product = product.identified()
+    return as_dataset(product, polarisation, denoise, chunks)
 
-    def chunked(field: LazyField) -> dask.array.Array:
-        # The same in every process, because the id of a sliced or changed scene comes from it.
-        name = f"{field.quantity}-{tokenize(recipe, field.polarisation, field.denoise)}"
-        return dask.array.from_array(
-            field,
-            chunks=preferred_chunks(product) if chunks is None else chunks,
-            name=name,
-            fancy=False,
-            meta=np.empty((0, 0), field.dtype),
-        )
 
-    return as_scene(build_dataset(product, chunked, polarisation, denoise))
+def as_scene(image: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """A dataset as it is, or the scene of one variable. No pixel is read for an id."""
+    return image if isinstance(image, xr.Dataset) else as_dataset(array_product(image, SceneSettings()))
 
 
 def product_of(image: Any, settings: SceneSettings | None = None) -> Product:
-    """The product behind a dataset, data array or bare array.
-
-    An untouched scene gives back its own product. A sliced or changed one gives a new product of those very
-    pixels, whose rows and columns count from the slice's corner.
-    """
-    return _untouched_product(image) or in_memory_product(image, settings or SceneSettings())
+    """The product behind a dataset, data array or bare array, with its final id."""
+    return array_product(image, settings or SceneSettings()).identified()
 
 
-def _untouched_product(image: Any) -> Product | None:
-    if isinstance(image, xr.Dataset):
-        arrays = [image[name] for name in ("sigma0", "sigma0_cross") if name in image]
-    else:
-        arrays = [image] if isinstance(image, xr.DataArray) else []
-    # Any change to a Dask array renames it, and only the array made above has its source under this key.
-    fields = [each.data.dask.get(f"original-{each.data.name}") if each.chunks else None for each in arrays]
-    sources = [each for each in fields if isinstance(each, LazyField) and each.quantity == "power"]
-    if not sources or len(sources) < len(fields):
-        return None
-    product = sources[0].product
-    names = [each.polarisation or product.co_pol for each in sources]
-    if not all(each.denoise and each.product is product for each in sources):
-        return None
-    if tuple(names) == tuple(filter(None, (product.co_pol, product.cross_pol))):
-        return product
-    bands = {name: product.bands[name] for name in names}
-    return dataclasses.replace(product, bands=bands, scene_id="-".join([product.scene_id, *names]))
+def as_dataset(
+    product: Product, polarisation: str | None = None, denoise: bool = True, chunks: Any = None
+) -> xr.Dataset:
+    """The dataset of a product, on Dask arrays."""
+    token, arrays = uuid.uuid4().hex, {}
+
+    def chunked(field: LazyField) -> dask.array.Array:
+        name = f"{field.quantity}-{field.polarisation}-{token}"
+        if field.quantity in ("longitude", "latitude"):
+            arrays[name] = str(field.quantity)
+        elif field.quantity == "power" and denoise:
+            arrays[name] = str(field.polarisation)
+        blocks = preferred_chunks(product) if chunks is None else chunks
+        return dask.array.from_array(field, blocks, name, fancy=False, meta=np.empty((0, 0), field.dtype))
+
+    dataset = build_dataset(product, chunked, polarisation, denoise, arrays)
+    return Scene(dataset.data_vars, dataset.coords, dataset.attrs)
 
 
 def preferred_chunks(product: Product) -> tuple[int, int]:
@@ -97,9 +102,13 @@ def preferred_chunks(product: Product) -> tuple[int, int]:
 
 
 def build_dataset(
-    product: Product, wrap: Callable[[LazyField], Any], polarisation: str | None, denoise: bool
+    product: Product,
+    wrap: Callable[[LazyField], Any],
+    polarisation: str | None,
+    denoise: bool,
+    arrays: Mapping[str, str],
 ) -> xr.Dataset:
-    """``wrap`` makes an array that xarray accepts."""
+    """``wrap`` makes an array that xarray accepts. ``arrays`` is as in ``acquisition.Link``."""
     main = product.band_name(polarisation)
     dims, coords = _coordinates(product)
     fields = {"sigma0": (LazyField(product, "power", main, denoise), _power_attrs(product, main))}
@@ -124,6 +133,8 @@ def build_dataset(
     variables = {
         name: xr.Variable(dims, wrap(field), attrs, encoding) for name, (field, attrs) in fields.items()
     }
+    link = acquisition.Link(product, dict(xr.Coordinates(coords).copy(deep=True).variables), arrays)
+    coords[acquisition.COORDINATE] = acquisition.coordinate(link)
     return xr.Dataset(variables, coords, _scene_attrs(product, main, denoise))
 
 
@@ -149,8 +160,6 @@ def _coordinates(product: Product) -> tuple[tuple[str, str], dict[str, Any]]:
         coords |= {"row": rows, "col": cols}
     if (time := product.time_at(product.shape[0] / 2, product.shape[1] / 2)) is not None:
         coords["time"] = (), np.datetime64(time.replace(tzinfo=None), "ns"), {"long_name": "mid-scene, UTC"}
-    description = {saved_geometry.ATTRIBUTE: saved_geometry.describe(product)}
-    coords[saved_geometry.COORDINATE] = (), np.array(product.scene_id, object), description
     return dims, coords
 
 
@@ -164,7 +173,8 @@ def _scene_attrs(product: Product, polarisation: str, denoise: bool) -> dict[str
     local = product.local_geometry(product.shape[0] / 2, product.shape[1] / 2)
     has_noise = product.bands[polarisation].calibration.has_noise()
     attrs = {
-        **{name: getattr(product, name) for name in ("scene_id", "source", "sensor", "platform", "mode")},
+        "scene_id": None if product.identify else product.scene_id,
+        **{name: getattr(product, name) for name in ("source", "sensor", "platform", "mode")},
         "polarisations": " ".join(product.polarisations),
         "start_time": product.start_time and product.start_time.isoformat(),
         "stop_time": product.stop_time and product.stop_time.isoformat(),

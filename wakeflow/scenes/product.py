@@ -1,8 +1,8 @@
-"""One scene, whatever its sensor: what a reader returns and the pipeline sends to workers."""
+"""One scene, whatever its sensor: what a reader returns, and the backend of the scene's dataset."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -14,6 +14,7 @@ from wakeflow.geometry.geolocation import Geolocation, ground_steps_m, outline
 from wakeflow.geometry.grid import Window
 from wakeflow.geometry.viewing import LocalGeometry, Viewing
 from wakeflow.io.rasters.raster import Raster
+from wakeflow.io.storage import Location
 from wakeflow.scenes.calibration import Calibration
 
 _CROSS_POLS = ("VH", "HV")
@@ -62,13 +63,19 @@ class Product:
     """Guesses and doubts that a run prints."""
     missing: tuple[str, ...] = ()
     """Parts that the product lists but lacks, such as "VV raster"."""
-    fingerprint: str = ""
-    """Changes when the source's content does."""
+    files: tuple[Location, ...] = field(default=(), repr=False)
+    """The files that the content comes from; none for pixels that came as an array."""
+    identify: "Callable[[Product], Product] | None" = field(default=None, repr=False)
+    """Set while ``scene_id`` is only a stem, because the id depends on pixels that have not been read."""
 
     @property
     def wakeflow(self) -> "Product":
         """Lets a product stand in for its dataset until every caller passes one."""
         return self
+
+    def identified(self) -> "Product":
+        """The product with its final ``scene_id``. For pixels that came as an array, this reads them all."""
+        return self if self.identify is None else self.identify(replace(self, identify=None))
 
     @property
     def polarisations(self) -> tuple[str, ...]:
@@ -79,6 +86,10 @@ class Product:
     def co_pol(self) -> str:
         """The band for wakes. It is a cross-pol one if the product has nothing else."""
         return self.polarisations[0]
+
+    @property
+    def has_co_pol(self) -> bool:
+        return self.co_pol not in _CROSS_POLS
 
     @property
     def cross_pol(self) -> str | None:
@@ -123,6 +134,13 @@ class Product:
         raster = self.bands[self.band_name(polarisation)].raster
         inside = Window(*map(int, window)).clipped(self.shape)
         return np.empty(inside.shape, np.float32) if 0 in inside.shape else raster.read(inside)
+
+    def with_bands(self, names: Sequence[str]) -> "Product":
+        """Only these polarisations. Fewer than a run would use make another scene."""
+        if tuple(names) == tuple(filter(None, (self.co_pol, self.cross_pol))):
+            return self
+        bands = {name: self.bands[name] for name in names}
+        return replace(self, bands=bands, scene_id="-".join([self.scene_id, *names]))
 
     def calibrate(
         self, raw: np.ndarray, window: Window, polarisation: str | None = None, denoise: bool = True

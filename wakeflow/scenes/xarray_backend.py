@@ -12,7 +12,7 @@ from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
 if TYPE_CHECKING:
-    from wakeflow.scenes.lazy import LazyField
+    from wakeflow.scenes.backend import LazyField
 
 
 class WakeflowBackend(BackendEntrypoint):
@@ -44,7 +44,7 @@ class WakeflowBackend(BackendEntrypoint):
 
         product = open_product(filename_or_obj, storage_options, from_keywords(SceneSettings, settings))
         dataset = build_dataset(
-            product, lambda field: indexing.LazilyIndexedArray(_FieldArray(field)), polarisation, denoise
+            product, lambda field: indexing.LazilyIndexedArray(_FieldArray(field)), polarisation, denoise, {}
         )
         for array in dataset.data_vars.values():
             array.encoding["preferred_chunks"] = dict(zip(array.dims, preferred_chunks(product), strict=True))

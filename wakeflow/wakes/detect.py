@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from wakeflow.backscatter import to_power
+from wakeflow.config.land import LandSettings
 from wakeflow.config.template import from_keywords
 from wakeflow.config.wakes import WakeSettings
 from wakeflow.errors import InputError
@@ -18,8 +19,10 @@ from wakeflow.wakes.tile import find_wake, other_ships
 
 def detect_wake(
     image: Any,
-    ship: Sequence[float] | None = None,
+    ship: Any = None,
     *,
+    lon: float | None = None,
+    lat: float | None = None,
     method: str = "auto",
     prior: str = "gmc",
     scale: str | None = None,
@@ -28,12 +31,16 @@ def detect_wake(
     neighbours: Any = (),
     **settings: Any,
 ) -> Wake:
-    """Find the wake of the ship at ``(row, col)``, which is the image's centre by default.
+    """Find the wake of one ship.
 
     Parameters
     ----------
     image
         A 2-D array, or a scene from ``open_scene``, of which only the ship's tile is read. NaN is no data.
+    ship
+        ``(row, col)``, or a row of ``detect_ships`` or of a catalogue. Default: the image's centre.
+    lon, lat
+        The ship's position on a georeferenced scene, in place of ``ship``.
     method
         "auto", "paper", "graziano" or "log-hough". Only "auto" can be trusted to say "no wake".
     prior
@@ -48,10 +55,20 @@ def detect_wake(
         The (row, col) of other ships. Bright ones are found without this.
     settings
         Any key of the configuration's ``wakes`` section, such as ``false_alarm_rate``.
+
+    Returns
+    -------
+    A ``Wake``. On a georeferenced scene it has a heading, and with the radar's geometry a speed too.
     """
     chosen = from_keywords(WakeSettings, {"method": method, "prior": prior, **settings})
     overrides = _overrides(pixel_spacing, azimuth_axis)
+    if (lon is None) != (lat is None) or (lon is not None and ship is not None):
+        raise InputError("give the ship's position either as ship, or as both lon and lat")
+    if hasattr(neighbours, "columns"):
+        neighbours = neighbours[["row", "col"]]
     if not _is_scene(image):
+        if lon is not None:
+            raise InputError("an array has no longitude and latitude; give the ship as (row, col)")
         power = to_power(image, scale)
         position = _position(ship, power.shape)
         return find_wake(
@@ -59,18 +76,20 @@ def detect_wake(
         )
 
     # Imported here so that arrays do not pay for the readers.
-    from wakeflow.config.land import LandSettings
-    from wakeflow.scenes.dataset import product_of
+    from wakeflow.scenes.dataset import as_scene
     from wakeflow.scenes.land.mask import load_land
-    from wakeflow.wakes.in_scene import find_scene_wake, scene_surroundings
+    from wakeflow.wakes import in_scene
 
     if scale not in (None, "power"):
         raise InputError("a scene is already power; give scale to open_scene instead")
-    product = product_of(image)
-    position = _position(ship, product.shape)
-    surroundings = scene_surroundings(product, position, chosen, other_ships(position, neighbours))
-    land = load_land(LandSettings(), product)
-    return find_scene_wake(product, position, chosen, replace(surroundings, **overrides), land)
+    scene = as_scene(image)
+    if lon is not None:
+        ship = in_scene.pixel_at(scene, lon, lat)
+    position = _position(ship, scene.wakeflow.shape)
+    surroundings = in_scene.scene_surroundings(scene, position, chosen, other_ships(position, neighbours))
+    land = load_land(LandSettings(), scene)
+    wake = in_scene.find_scene_wake(scene, position, chosen, replace(surroundings, **overrides), land)
+    return in_scene.with_motion(wake, scene.wakeflow.local_geometry(*position))
 
 
 def _is_scene(image: Any) -> bool:
@@ -96,13 +115,17 @@ def _overrides(pixel_spacing: float | Sequence[float] | None, azimuth_axis: int 
     return overrides
 
 
-def _position(ship: Sequence[float] | None, shape: tuple[int, ...]) -> Point:
+def _position(ship: Any, shape: tuple[int, ...]) -> Point:
     if ship is None:
         return (shape[0] - 1) / 2, (shape[1] - 1) / 2
     try:
-        row, col = map(float, ship)
-    except (TypeError, ValueError):
-        raise InputError(f"ship must be (row, col), not {ship!r}") from None
+        if hasattr(ship, "columns"):
+            [ship] = ship.to_dict("records")
+        if hasattr(ship, "keys") and "row" in ship:
+            ship = ship["row"], ship["col"]
+        row, col = map(float, (ship.row, ship.col) if hasattr(ship, "col") else ship)
+    except (TypeError, ValueError, KeyError):
+        raise InputError(f"ship must be (row, col) or one row of a table of ships, not {ship!r}") from None
     if not (math.isfinite(row + col) and -0.5 <= row < shape[0] and -0.5 <= col < shape[1]):
         raise InputError(f"the ship at row {row:g}, col {col:g} is outside the {shape[0]} × {shape[1]} image")
     return min(row, shape[0] - 1), min(col, shape[1] - 1)

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 import shapely
+import xarray as xr
 
 from wakeflow.config.wakes import WakeSettings
+from wakeflow.errors import InputError
 from wakeflow.geometry import motion
+from wakeflow.geometry.angles import wrap_deg
 from wakeflow.geometry.grid import Window
 from wakeflow.geometry.viewing import LocalGeometry
 from wakeflow.scenes.land.mask import LandMask
-from wakeflow.scenes.product import Product
 from wakeflow.wakes.records import Arm, Point, Surroundings, Wake
 from wakeflow.wakes.tile import find_wake, first_pixel, other_ships, window_px
 
@@ -36,15 +38,15 @@ class ShipResult:
     wake: Wake
 
 
-def tile_window(product: Product, ship: Mapping[str, Any], settings: WakeSettings) -> Window:
+def tile_window(scene: xr.Dataset, ship: Mapping[str, Any], settings: WakeSettings) -> Window:
     """The pixels that ``measure_ship`` needs."""
     position = _position(ship)
-    surroundings = scene_surroundings(product, position, settings)
-    return _window(product, position, settings, surroundings)
+    surroundings = scene_surroundings(scene, position, settings)
+    return _window(scene, position, settings, surroundings)
 
 
 def measure_ship(
-    product: Product,
+    scene: xr.Dataset,
     ship: Mapping[str, Any],
     neighbours: np.ndarray,
     settings: WakeSettings,
@@ -52,36 +54,80 @@ def measure_ship(
 ) -> ShipResult:
     """Find and measure one ship's wake."""
     position = _position(ship)
-    geometry = product.local_geometry(*position)
-    surroundings = scene_surroundings(product, position, settings, other_ships(position, neighbours))
-    wake = find_scene_wake(product, position, settings, surroundings, land)
-    row = _imaged_columns(product, ship, geometry)
+    geometry = scene.wakeflow.local_geometry(*position)
+    surroundings = scene_surroundings(scene, position, settings, other_ships(position, neighbours))
+    wake = find_scene_wake(scene, position, settings, surroundings, land)
+    wake = with_motion(with_flags(wake, *_flags_of(ship)), geometry)
+    row = _imaged_columns(scene, ship, geometry) | {"wake_score": wake.score}
     flags = list(wake.flags)
-    if wake.score is not None:
-        row |= {"wake_found": wake.found, "wake_score": wake.score}
     if wake.found:
-        measured, reasons = _motion_columns(product, geometry, wake)
-        row |= measured
-        flags += reasons
-    elif wake.score is not None:
+        row |= {"wake_found": True, **_wake_columns(scene, geometry, wake)}
+    elif wake.score is not None and "no_co_pol" not in flags:
+        row["wake_found"] = False
         flags.append("no_wake")
-    return ShipResult(_flagged(row, flags), [_arm_row(product, arm) for arm in wake.arms if wake.found], wake)
+    return ShipResult(_flagged(row, flags), [_arm_row(scene, arm) for arm in wake.arms if wake.found], wake)
 
 
-def unmeasured_ship(product: Product, ship: Mapping[str, Any], flag: str) -> ShipResult:
+def with_flags(wake: Wake, *flags: str) -> Wake:
+    """The wake with these flags too."""
+    return replace(wake, flags=tuple(dict.fromkeys((*wake.flags, *flags))))
+
+
+def with_motion(wake: Wake, geometry: LocalGeometry | None) -> Wake:
+    """The wake with the ship's heading and speed, or with a flag that says why there is no speed."""
+    if (
+        not wake.found
+        or geometry is None
+        or wake.direction_deg is None
+        or wake.apex is None
+        or wake.ship is None
+    ):
+        return wake
+    heading_deg = (geometry.bearing_deg(wake.direction_deg) + 180) % 360
+    wake = replace(wake, heading_deg=heading_deg, heading_sigma_deg=wake.direction_sigma_deg)
+    if "no_hull" in wake.flags:  # the offset is measured from the hull
+        return wake
+    offset_sigma_m = (wake.apex_sigma_px or 0) * max(geometry.pixel_spacing_m)
+    speed = motion.speed_from_offset(
+        geometry, _offset_m(wake, geometry), offset_sigma_m, heading_deg, wake.direction_sigma_deg or 0
+    )
+    if speed.reason:
+        return with_flags(wake, speed.reason)
+    if wake.apex_sigma_px is None:
+        return with_flags(replace(wake, speed_ms=speed.speed_ms), "no_uncertainty")
+    return replace(wake, speed_ms=speed.speed_ms, speed_sigma_ms=speed.sigma_ms)
+
+
+def _offset_m(wake: Wake, geometry: LocalGeometry) -> float | None:
+    assert wake.ship is not None and wake.apex is not None
+    return motion.azimuth_offset_m(geometry, wake.ship[0] - wake.apex[0], wake.ship[1] - wake.apex[1])
+
+
+def unmeasured_ship(scene: xr.Dataset, ship: Mapping[str, Any], flag: str) -> ShipResult:
     """The result for a ship whose tile could not be worked on."""
-    row = _imaged_columns(product, ship, product.local_geometry(*_position(ship)))
+    row = _imaged_columns(scene, ship, scene.wakeflow.local_geometry(*_position(ship)))
     return ShipResult(_flagged(row, [flag]), [], Wake(False, None, flags=(flag,), ship=_position(ship)))
 
 
+def pixel_at(scene: xr.Dataset, lon: Any, lat: Any) -> Point:
+    """The (row, col) of a position that must lie in the scene."""
+    if (footprint := scene.wakeflow.footprint()) is None:
+        raise InputError(f"{scene.wakeflow.name} has no georeferencing; give the ship as (row, col)")
+    if not shapely.intersects_xy(footprint, wrap_deg(float(lon)), float(lat)):
+        spans = "longitudes {0:.4f} to {2:.4f} and latitudes {1:.4f} to {3:.4f}".format(*footprint.bounds)
+        raise InputError(f"lon {lon}, lat {lat} is outside {scene.wakeflow.name}, which spans {spans}")
+    row, col = scene.wakeflow.geolocation.to_pixel(lon, lat)
+    return float(row), float(col)
+
+
 def scene_surroundings(
-    product: Product, ship: Point, settings: WakeSettings, neighbours: tuple[Point, ...] = ()
+    scene: xr.Dataset, ship: Point, settings: WakeSettings, neighbours: tuple[Point, ...] = ()
 ) -> Surroundings:
     """What a product's geometry tells the detector."""
-    geometry = product.local_geometry(*ship)
+    geometry = scene.wakeflow.local_geometry(*ship)
     surroundings = Surroundings(
-        azimuth_deg=90.0 if product.azimuth_axis else 180.0,
-        pixel_spacing_m=geometry.pixel_spacing_m if geometry else product.pixel_spacing_m,
+        azimuth_deg=90.0 if scene.wakeflow.azimuth_axis else 180.0,
+        pixel_spacing_m=geometry.pixel_spacing_m if geometry else scene.wakeflow.pixel_spacing_m,
         neighbours=neighbours,
     )
     if geometry is None or geometry.azimuth_bearing_deg is None:
@@ -93,26 +139,27 @@ def scene_surroundings(
 
 
 def find_scene_wake(
-    product: Product,
+    scene: xr.Dataset,
     ship: Point,
     settings: WakeSettings,
     surroundings: Surroundings,
     land: LandMask | None = None,
 ) -> Wake:
     """``find_wake`` that reads only the ship's window."""
-    window = _window(product, ship, settings, surroundings)
+    window = _window(scene, ship, settings, surroundings)
     near = tuple(other for other in surroundings.neighbours if math.dist(other, ship) < window.shape[0])
     surroundings = replace(surroundings, neighbours=near, land=land.window(window) if land else None)
-    power = product.read(window, product.co_pol)
-    return find_wake(power, ship, settings, surroundings, (window.row0, window.col0), product.shape)
+    power = scene.wakeflow.read(window, scene.wakeflow.co_pol)
+    wake = find_wake(power, ship, settings, surroundings, (window.row0, window.col0), scene.wakeflow.shape)
+    return wake if scene.wakeflow.has_co_pol else with_flags(wake, "no_co_pol")
 
 
 def _position(ship: Mapping[str, Any]) -> Point:
     return float(ship["row"]), float(ship["col"])
 
 
-def _window(product: Product, ship: Point, settings: WakeSettings, surroundings: Surroundings) -> Window:
-    width_px = window_px(product.shape, ship, settings, surroundings)
+def _window(scene: xr.Dataset, ship: Point, settings: WakeSettings, surroundings: Surroundings) -> Window:
+    width_px = window_px(scene.wakeflow.shape, ship, settings, surroundings)
     row, col = first_pixel(ship, width_px)
     return Window(row, row + width_px, col, col + width_px)
 
@@ -122,58 +169,43 @@ def _metres_per_px(geometry: LocalGeometry, direction_deg: float) -> float:
     return math.hypot(*geometry.to_ground(-math.cos(angle), math.sin(angle)))
 
 
-def _lonlat(product: Product, *points: Point) -> np.ndarray | None:
-    if product.geolocation is None:
+def _lonlat(scene: xr.Dataset, *points: Point) -> np.ndarray | None:
+    if scene.wakeflow.geolocation is None:
         return None
-    return np.column_stack(product.geolocation.to_lonlat(*np.transpose(points)))
+    return np.column_stack(scene.wakeflow.geolocation.to_lonlat(*np.transpose(points)))
 
 
 def _imaged_columns(
-    product: Product, ship: Mapping[str, Any], geometry: LocalGeometry | None
+    scene: xr.Dataset, ship: Mapping[str, Any], geometry: LocalGeometry | None
 ) -> dict[str, Any]:
     position = _position(ship)
-    lonlat = _lonlat(product, position)
-    row = {**ship, "time": product.time_at(*position), "geometry": None}
+    lonlat = _lonlat(scene, position)
+    row = {**ship, "time": scene.wakeflow.time_at(*position), "geometry": None}
     if lonlat is None:
         return _flagged(row, ["not_georeferenced"])
     radar = {name: getattr(geometry, name, None) for name in _GEOMETRY_COLUMNS}
     return row | radar | {"geometry": shapely.Point(lonlat[0])}
 
 
-def _motion_columns(
-    product: Product, geometry: LocalGeometry | None, wake: Wake
-) -> tuple[dict[str, Any], list[str]]:
-    """Heading, speed and true position, and the reasons for those that are missing."""
-    if wake.direction_deg is None or wake.apex is None or wake.ship is None:
-        return {}, []  # the detector's own flags give the reason
-    row: dict[str, Any] = {
-        "direction_deg": wake.direction_deg,
-        "apex_row": wake.apex[0],
-        "apex_col": wake.apex[1],
-    }
+def _wake_columns(scene: xr.Dataset, geometry: LocalGeometry | None, wake: Wake) -> dict[str, Any]:
+    if wake.direction_deg is None or wake.apex is None:
+        return {}  # the detector's own flags give the reason
+    names = ("direction_deg", "heading_deg", "heading_sigma_deg", "speed_ms", "speed_sigma_ms")
+    row = {name: value for name in names if (value := getattr(wake, name)) is not None}
+    row["apex_row"], row["apex_col"] = wake.apex
     if geometry is None:
-        return row, []
-    heading_deg = (geometry.bearing_deg(wake.direction_deg) + 180) % 360
-    row |= {"heading_deg": heading_deg, "heading_sigma_deg": wake.direction_sigma_deg}
+        return row
     if wake.kelvin_wavelength_px:
         wavelength_m = wake.kelvin_wavelength_px * _metres_per_px(geometry, wake.direction_deg)
         row["kelvin_speed_ms"] = motion.speed_from_wavelength(wavelength_m)
-    offset_m = motion.azimuth_offset_m(geometry, wake.ship[0] - wake.apex[0], wake.ship[1] - wake.apex[1])
-    offset_sigma_m = (wake.apex_sigma_px or 0) * max(geometry.pixel_spacing_m)
-    speed = motion.speed_from_offset(
-        geometry, offset_m, offset_sigma_m, heading_deg, wake.direction_sigma_deg or 0
-    )
-    if speed.reason:
-        return row, [speed.reason]
-    row |= {"azimuth_offset_m": offset_m, "speed_ms": speed.speed_ms}
-    if (true_lonlat := _lonlat(product, wake.apex)) is not None:
-        row["true_lon"], row["true_lat"] = true_lonlat[0].tolist()
-    if wake.apex_sigma_px is None:
-        return row, ["no_uncertainty"]
-    return row | {"speed_sigma_ms": speed.sigma_ms}, []
+    if wake.speed_ms is not None:
+        row["azimuth_offset_m"] = _offset_m(wake, geometry)
+        if (true_lonlat := _lonlat(scene, wake.apex)) is not None:
+            row["true_lon"], row["true_lat"] = true_lonlat[0].tolist()
+    return row
 
 
-def _arm_row(product: Product, arm: Arm) -> dict[str, Any]:
+def _arm_row(scene: xr.Dataset, arm: Arm) -> dict[str, Any]:
     return {
         "kind": arm.kind,
         "f_index": arm.f_index,
@@ -183,7 +215,7 @@ def _arm_row(product: Product, arm: Arm) -> dict[str, Any]:
         "start_col": arm.start[1],
         "end_row": arm.end[0],
         "end_col": arm.end[1],
-        "geometry": _line(_lonlat(product, arm.start, arm.end)),
+        "geometry": _line(_lonlat(scene, arm.start, arm.end)),
     }
 
 
@@ -199,6 +231,9 @@ def _line(ends: np.ndarray | None) -> shapely.Geometry | None:
     return shapely.MultiLineString([[(lon0, lat0), (edge, lat)], [(-edge, lat), (lon1, lat1)]])
 
 
+def _flags_of(row: Mapping[str, Any]) -> list[str]:
+    return list(filter(None, row["flags"].split(","))) if isinstance(row.get("flags"), str) else []
+
+
 def _flagged(row: dict[str, Any], flags: list[str]) -> dict[str, Any]:
-    earlier = row["flags"].split(",") if isinstance(row.get("flags"), str) else []
-    return row | {"flags": ",".join(dict.fromkeys(filter(None, earlier + flags)))}
+    return row | {"flags": ",".join(dict.fromkeys(_flags_of(row) + flags))}

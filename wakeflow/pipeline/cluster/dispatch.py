@@ -1,22 +1,20 @@
-"""Run many routines on one cluster, with bounds on what is in flight, retries, and blame for dead workers.
+"""Compute many scenes' lazy tasks on one cluster, with a bound on the scenes in flight and blame for deaths.
 
-A routine is a generator that yields lists of tasks and is sent their results, in any order. The first task
-that fails for good cancels the others, and its error is raised inside the routine.
+A routine is a generator that yields lists of tasks and is sent their results. The first task that fails
+cancels the others, and its error is raised inside the routine.
 
-Only a few tasks per thread are submitted at a time, those of the oldest routine first. Later routines fill
-the gaps, so workers stay busy while little more than one scene's pixels are held.
+Dask orders, queues and places the tasks. Those of the oldest routine come first and later ones fill the gaps,
+so workers stay busy while little more than one scene's pixels are held.
 
-Dask blames a worker's death on every task that was queued there. So each blamed task is run again with the
-cluster to itself, and only one that kills a worker then is taken to be the cause.
+Dask blames a worker's death on every task that was queued there. So each blamed task is computed again with
+the cluster to itself, and only one that kills a worker then is taken to be the cause.
 """
 
 import asyncio
 import itertools
 import queue
-import time
-import uuid
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from concurrent.futures import Future as Pending
 from dataclasses import dataclass, field, replace
@@ -24,41 +22,35 @@ from functools import partial
 from typing import Any
 from weakref import WeakSet
 
+import dask
+from dask.delayed import Delayed
 from distributed import Client, Future, KilledWorker
 
-from wakeflow._version import __version__
 from wakeflow.config.cluster import ExecutionSettings
 from wakeflow.errors import WakeflowError
-from wakeflow.pipeline.cluster.pool import Roster
-from wakeflow.pipeline.cluster.workers import RunStoppedError, Timings, UnfitWorkerError, run_task, timed
-from wakeflow.pipeline.retries import pause_s
+from wakeflow.pipeline.cluster.pool import WorkerPool
+from wakeflow.pipeline.cluster.workers import RunStoppedError, Timings, UnfitWorkerError, given, timed
+from wakeflow.pipeline.retries import retried
+
+_CLIENT_THREADS = 4
+_TICK_S = 0.1
 
 
 @dataclass(eq=False)
 class Task:
-    """``call`` of the results of ``inputs``.
-
-    An input is submitted when first needed. Its result stays on the cluster while its Task is referred to.
-    """
+    """A lazy task of a ``Graph``, or a plain function to call in one of the client's threads."""
 
     name: str
-    call: Callable[..., Any]
-    inputs: Sequence["Task"] = ()
+    work: Any
     on_client: bool = False
-    split: Callable[[], list["Task"]] | None = None
-    """Smaller tasks that do the same work, to narrow down what kills a worker."""
-    if_fatal: "Task | None" = None
-    """What to do instead if this task is what kills workers."""
+    is_kept: bool = False
+    """The result stays on the cluster, and the routine is sent its future at once."""
+    if_fatal: Callable[[Any], Delayed | None] | None = None
+    """What to compute instead, if anything, given the key of a task that kills workers."""
     on_done: Callable[[], None] | None = None
-    future: Future | None = field(default=None, repr=False)
 
 
 Routine = Generator[list[Task], list[Any], None]
-
-
-_TASKS_PER_THREAD = 3
-_CLIENT_THREADS = 4
-_TICK_S = 0.1
 
 
 class WorkerKilledError(WakeflowError):
@@ -72,9 +64,8 @@ class _Step:
     routine: Routine
     rank: int
     timings: Timings
-    submitted: WeakSet[Task] = field(default_factory=WeakSet)
+    kept: WeakSet[Future] = field(default_factory=WeakSet)
     """Of this yield and the earlier ones."""
-    waiting: deque["_Try"] = field(default_factory=deque)
     results: list[Any] = field(default_factory=list)
     unfinished: int = 0
 
@@ -83,23 +74,23 @@ class _Step:
 class _Try:
     task: Task
     step: _Step
-    failures: int = 0
-    not_before_s: float = 0
-    alone: bool = False
+    index: int
+    is_alone: bool = False
+    future: Future | None = None
 
 
 class Dispatcher:
-    def __init__(self, client: Client, roster: Roster, settings: ExecutionSettings) -> None:
+    def __init__(self, client: Client, pool: WorkerPool, settings: ExecutionSettings) -> None:
         self._client = client
-        self._roster = roster
+        self._pool = pool
         self._settings = settings
-        self._token = uuid.uuid4().hex
         self._numbers = itertools.count()
         self._steps: dict[int, _Step] = {}
-        self._running: dict[Pending[Any], _Try] = {}
-        self._delayed: list[_Try] = []
+        self._unsent: deque[list[_Try]] = deque()
         self._suspects: deque[_Try] = deque()
+        self._running: dict[Pending[Any], _Try] = {}
         self._finished: queue.SimpleQueue[Pending[Any]] = queue.SimpleQueue()
+        self._is_on_trial = False
         self._client_threads = ThreadPoolExecutor(_CLIENT_THREADS, "wakeflow-commit")
 
     def run(self, routines: Iterator[Callable[[Timings], Routine]]) -> None:
@@ -109,7 +100,7 @@ class Dispatcher:
         """
         try:
             while True:
-                threads = self._roster.threads()
+                threads = self._pool.threads()
                 room = self._settings.scenes_in_flight or 2 * threads + 2
                 while len(self._steps) < room and (start := next(routines, None)):
                     timings: Timings = {}
@@ -117,7 +108,8 @@ class Dispatcher:
                     self._resume(_Step(routine, next(self._numbers), timings), partial(next, routine))
                 if not self._steps:
                     return
-                self._start_tasks(_TASKS_PER_THREAD * threads)
+                if threads:
+                    self._send()
                 self._take_one_result()
         finally:
             self._stop()
@@ -128,106 +120,102 @@ class Dispatcher:
             while not tasks:
                 tasks = last.routine.send([])
         except StopIteration:
+            self._drop(last)
             self._steps.pop(last.rank, None)
             return
-        step = self._steps[last.rank] = replace(last, waiting=deque(), results=[], unfinished=len(tasks))
-        for task in tasks:
-            self._enqueue(_Try(task, step))
+        unfinished = sum(not task.is_kept for task in tasks)
+        step = self._steps[last.rank] = replace(last, results=[None] * len(tasks), unfinished=unfinished)
+        tries = [_Try(task, step, index) for index, task in enumerate(tasks)]
+        for one in tries:
+            if not isinstance(one.task.work, Delayed):
+                call = partial(timed, (one.task.name, -next(self._numbers)), one.task.work)
+                self._watch(self._client_threads.submit(_outcome, self._settings, call), one)
+        if lazy := [one for one in tries if isinstance(one.task.work, Delayed)]:
+            self._unsent.append(lazy)
 
-    def _enqueue(self, attempt: _Try) -> None:
-        if attempt.task.on_client:
-            call = partial(timed, (attempt.task.name, next(self._numbers)), attempt.task.call)
-            self._watch(self._client_threads.submit(_outcome, call), attempt)
-        else:
-            (self._suspects if attempt.alone else attempt.step.waiting).append(attempt)
+    def _send(self) -> None:
+        if self._is_on_trial or self._suspects:
+            if any(one.future is not None for one in self._running.values()):
+                return
+            self._is_on_trial = bool(self._suspects)
+            if self._suspects:
+                self._try_alone(self._suspects.popleft())
+                return
+        while self._unsent:
+            self._compute(self._unsent.popleft())
 
-    def _start_tasks(self, slots: int) -> None:
-        now_s = time.monotonic()
-        for attempt in [attempt for attempt in self._delayed if attempt.not_before_s <= now_s]:
-            self._delayed.remove(attempt)
-            self._enqueue(attempt)
-        on_cluster = [attempt for attempt in self._running.values() if not attempt.task.on_client]
-        if self._suspects or any(attempt.alone for attempt in on_cluster):
-            if slots and not on_cluster:
-                self._start(self._suspects.popleft())
-            return
-        slots -= len(on_cluster)
-        for step in self._steps.values():
-            while step.waiting and slots > 0:
-                self._start(step.waiting.popleft())
-                slots -= 1
+    def _try_alone(self, suspect: _Try) -> None:
+        # A round trip, after which Dask has been told to forget the blamed tasks and will take them afresh.
+        self._client.nthreads()
+        for future in list(suspect.step.kept):
+            if future.status == "error":
+                future.retry()
+        work = dask.delayed(given, pure=False)(suspect.task.work)
+        self._compute([replace(suspect, task=replace(suspect.task, work=work), is_alone=True)])
 
-    def _start(self, attempt: _Try) -> None:
+    def _compute(self, tries: list[_Try]) -> None:
+        step = tries[0].step
         try:
-            future = self._submitted(attempt.task, attempt.step)
+            futures = self._client.compute(
+                [one.task.work for one in tries], optimize_graph=False, priority=-step.rank
+            )
         except Exception as error:  # for one, a source that cannot be pickled
-            pending: Pending[Any] = Pending()
-            pending.set_result((None, error))
-        else:
-            loop = self._client.loop.asyncio_loop  # type: ignore[union-attr]
-            pending = asyncio.run_coroutine_threadsafe(_fetched(future), loop)
-        self._watch(pending, attempt)
+            self._raise_if_stopped(error)
+            self._fail(step, error)
+            return
+        loop = self._client.loop.asyncio_loop  # type: ignore[union-attr]
+        for one, future in zip(tries, futures, strict=True):
+            if one.task.is_kept:
+                step.kept.add(future)
+                step.results[one.index] = future
+            else:
+                one.future = future
+                self._watch(asyncio.run_coroutine_threadsafe(_fetched(future), loop), one)
 
-    def _watch(self, pending: Pending[Any], attempt: _Try) -> None:
-        self._running[pending] = attempt
+    def _watch(self, pending: Pending[Any], one: _Try) -> None:
+        self._running[pending] = one
         pending.add_done_callback(self._finished.put)
-
-    def _submitted(self, task: Task, step: _Step) -> Future:
-        if task.future is None or task.future.status in ("error", "cancelled"):
-            inputs = [self._submitted(one, step) for one in task.inputs]
-            # Inside a partial, Dask does not search the arguments for keys and tasks of its own.
-            number = next(self._numbers)
-            body = partial(run_task, __version__, (task.name, number), task.call)
-            key = (f"{task.name}-{self._token}", number)
-            task.future = self._client.submit(body, *inputs, key=key, priority=-step.rank)
-            step.submitted.add(task)
-        return task.future
 
     def _take_one_result(self) -> None:
         try:
             pending = self._finished.get(timeout=_TICK_S)
         except queue.Empty:
             return
-        if (attempt := self._running.pop(pending, None)) is None:
+        if (one := self._running.pop(pending, None)) is None:
             return
-        key = attempt.task.future and attempt.task.future.key
-        attempt.task.future = None
+        if one.future is not None:
+            one.future.release()
         result, error = pending.result()
-        step = attempt.step
+        step = one.step
         if error is None:
-            step.results.append(result.value)
+            step.results[one.index] = result.value
             step.timings.update(result.seconds)
             step.unfinished -= 1
-            if attempt.task.on_done:
-                attempt.task.on_done()
+            # A kept input goes with the last task that refers to it.
+            one.task.work = None
+            if one.task.on_done:
+                one.task.on_done()
             if not step.unfinished:
                 self._resume(step, partial(step.routine.send, step.results))
-        elif isinstance(error, UnfitWorkerError):
-            raise error
-        elif self._client.status != "running":
-            raise self._roster.scheduler_lost()
-        elif isinstance(error, CancelledError):
-            raise RunStoppedError("the Dask scheduler cancelled the run's tasks")
-        elif isinstance(error, KilledWorker):
-            self._after_death(attempt, is_own=error.task == key)
-        elif (wait_s := pause_s(error, attempt.failures, self._settings)) is not None:
-            attempt.not_before_s = time.monotonic() + wait_s
-            attempt.failures += 1
-            self._delayed.append(attempt)
-        else:
+            return
+        self._raise_if_stopped(error)
+        if not isinstance(error, KilledWorker):
             self._fail(step, error)
-
-    def _after_death(self, attempt: _Try, is_own: bool) -> None:
-        task, step = attempt.task, attempt.step
-        if not attempt.alone:
-            parts = task.split() if task.split else [task]
-            step.unfinished += len(parts) - 1
-            self._suspects.extend(_Try(part, step, alone=True) for part in parts)
-        elif task.if_fatal and is_own:
-            self._enqueue(_Try(task.if_fatal, step))
+        elif not one.is_alone:
+            self._suspects.append(replace(one, future=None))
+        elif one.task.if_fatal and (instead := one.task.if_fatal(error.task)) is not None:
+            self._suspects.append(_Try(replace(one.task, work=instead, if_fatal=None), step, one.index))
         else:
             cause = "the work on it killed a worker, by a crash or for lack of memory"
             self._fail(step, WorkerKilledError(cause))
+
+    def _raise_if_stopped(self, error: BaseException) -> None:
+        if isinstance(error, UnfitWorkerError):
+            raise error
+        if self._client.status != "running":
+            raise self._pool.scheduler_lost()
+        if isinstance(error, CancelledError):
+            raise RunStoppedError("the Dask scheduler cancelled the run's tasks")
 
     def _fail(self, step: _Step, error: BaseException) -> None:
         self._drop(step)
@@ -235,15 +223,13 @@ class Dispatcher:
 
     def _drop(self, step: _Step) -> None:
         """Fetches are left to end by themselves: cancelling one would cancel those batched with it."""
-        self._running = {key: attempt for key, attempt in self._running.items() if attempt.step is not step}
-        self._delayed = [attempt for attempt in self._delayed if attempt.step is not step]
-        self._suspects = deque(attempt for attempt in self._suspects if attempt.step is not step)
-        step.waiting.clear()
-        # Tracebacks keep tasks alive, and with them pixels on the cluster.
-        for task in list(step.submitted):
-            if task.future is not None:
-                task.future.release()
-            task.future = None
+        dropped = [pending for pending, one in self._running.items() if one.step is step]
+        # Tracebacks keep futures alive, and with them pixels on the cluster.
+        for future in [*step.kept, *(self._running.pop(pending).future for pending in dropped)]:
+            if future is not None:
+                future.release()
+        self._unsent = deque(tries for tries in self._unsent if tries[0].step is not step)
+        self._suspects = deque(one for one in self._suspects if one.step is not step)
 
     def _stop(self) -> None:
         for step in self._steps.values():
@@ -253,9 +239,9 @@ class Dispatcher:
             step.routine.close()
 
 
-def _outcome(call: Callable[[], Any]) -> tuple[Any, Exception | None]:
+def _outcome(settings: ExecutionSettings, call: Callable[[], Any]) -> tuple[Any, Exception | None]:
     try:
-        return call(), None
+        return retried(settings, call), None
     except Exception as error:
         return None, error
 

@@ -22,7 +22,7 @@ _NOTICE_AFTER_S = 15
 _log = logging.getLogger("wakeflow")
 
 
-class Roster:
+class WorkerPool:
     """Polls in the background, because a dead scheduler or worker takes long to not answer."""
 
     def __init__(self, client: Client, shared_folder: str | None, worker_wait_s: float) -> None:
@@ -45,7 +45,7 @@ class Roster:
         self._poll()
         # An adaptive cluster starts its first worker only for a waiting task.
         self._wake_up = None if self._threads else self._client.submit(os.getpid, pure=False)
-        threading.Thread(target=self._keep_polling, name="wakeflow-roster", daemon=True).start()
+        threading.Thread(target=self._keep_polling, name="wakeflow-workers", daemon=True).start()
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:

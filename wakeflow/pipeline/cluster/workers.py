@@ -1,19 +1,25 @@
-"""What must hold on a worker: the client's version of wakeflow, and one thread per task."""
+"""Lazy tasks, and what holds for each: the client's version of wakeflow, one thread, timing and retries."""
 
+import itertools
 import sys
 import threading
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, TypeVar
 
+import dask
+from dask.delayed import Delayed
 from dask.sizeof import sizeof
 from threadpoolctl import ThreadpoolController
 
 from wakeflow._version import __version__
+from wakeflow.config.cluster import ExecutionSettings
 from wakeflow.errors import WakeflowError
+from wakeflow.pipeline.retries import retried
 
 Result = TypeVar("Result")
 Timings = dict[tuple[str, int], float]
@@ -45,10 +51,38 @@ class Timed:
         return int(sizeof(self.value))
 
 
-def run_task(client_version: str, label: tuple[str, int], call: Callable[..., Any], *inputs: Timed) -> Timed:
-    """The body of every task of a run. A worker that joins late can get work before the client checks it."""
+class Graph:
+    """Makes the lazy tasks of one scene. Each gives its result as ``Timed``, and takes its inputs so."""
+
+    def __init__(self, settings: ExecutionSettings) -> None:
+        self._settings = settings
+        self._token = uuid.uuid4().hex
+        self._numbers = itertools.count()
+
+    def task(self, stage: str, call: Callable[..., Any], *inputs: Any) -> Delayed:
+        """``call`` of the inputs' values. Dask queues and shows the tasks of a stage as a group."""
+        number = next(self._numbers)
+        # Inside a partial, Dask does not search the arguments for keys and tasks of its own.
+        body = partial(_run_task, __version__, self._settings, (stage, number), call)
+        return dask.delayed(body, stage)(*inputs, dask_key_name=(f"{stage}-{self._token}", number))
+
+
+def stage_of(key: Any) -> str:
+    """The stage of a task of a ``Graph``."""
+    return str(key[0]).partition("-")[0]
+
+
+def _run_task(
+    client_version: str,
+    settings: ExecutionSettings,
+    label: tuple[str, int],
+    call: Callable[..., Any],
+    *inputs: Timed,
+) -> Timed:
+    # A worker that joins late can get work before the client checks it.
     check_version("a worker", __version__, client_version)
-    return timed(label, partial(on_one_thread, call), *inputs)
+    # Dask's own retries would neither wait nor tell a passing error from a lasting one.
+    return retried(settings, partial(timed, label, partial(on_one_thread, call), *inputs))
 
 
 def timed(label: tuple[str, int], call: Callable[..., Any], *inputs: Timed) -> Timed:
@@ -59,7 +93,7 @@ def timed(label: tuple[str, int], call: Callable[..., Any], *inputs: Timed) -> T
 
 
 def given(value: Result) -> Result:
-    """As a task, sends a value to the cluster once for all the tasks that need it."""
+    """The value itself, for a task that only holds or renames it."""
     return value
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from datetime import timedelta
 
 import numpy as np
 import pyproj
 import rioxarray  # noqa: F401  (adds the .rio accessor)
 import xarray as xr
 
+from wakeflow.geometry import earth
 from wakeflow.geometry.geolocation import Geolocation, GridGeolocation, MapGeolocation, ground_steps_m
 from wakeflow.scenes.product import Product
 from wakeflow.scenes.readers.georeferencing import from_control_points
@@ -16,9 +18,16 @@ _LON, _LAT = ("lon", "longitude"), ("lat", "latitude")
 _ROW_NAMES = ("row", "y", *_LAT, "line", "azimuth_time")
 _COL_NAMES = ("col", "x", *_LON, "pixel", "sample", "ground_range")
 _NODES = 33
+# Longitudes and latitudes are interpolated to within a metre.
+_SAME_PLACE_M = 1.5
+_ON_CENTRE_PX = 0.02
+_RESAMPLED_PX = 1.5
+_PROBES = ((0.5, 0.5), (0.1, 0.1), (0.1, 0.9), (0.9, 0.1), (0.9, 0.9))
+
+Dims = tuple[Hashable, Hashable]
 
 
-def image_dims(array: xr.DataArray) -> tuple[Hashable, Hashable]:
+def image_dims(array: xr.DataArray) -> Dims:
     """The dimensions of the rows and of the columns: by name, or else the two longest."""
     rows, cols = (
         next((dim for dim in array.dims if str(dim).lower() in names), None)
@@ -31,9 +40,7 @@ def image_dims(array: xr.DataArray) -> tuple[Hashable, Hashable]:
     return rows, cols
 
 
-def read_geolocation(
-    dataset: xr.Dataset, array: xr.DataArray, dims: tuple[Hashable, Hashable]
-) -> Geolocation | None:
+def read_geolocation(dataset: xr.Dataset, array: xr.DataArray, dims: Dims) -> Geolocation | None:
     """From a CRS and axes, from control points, or from longitude and latitude arrays."""
     shape = array.sizes[dims[0]], array.sizes[dims[1]]
     mapping = array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping") or "spatial_ref"
@@ -49,17 +56,25 @@ def read_geolocation(
             return MapGeolocation(transform, pyproj.CRS(crs).to_wkt())
         except pyproj.exceptions.CRSError as error:
             raise ValueError(error) from error
+    return _from_lonlat_arrays(dataset, dims, shape)
+
+
+def _lonlat_arrays(dataset: xr.Dataset, dims: Dims) -> tuple[xr.Variable, xr.Variable] | None:
     lon, lat = (
-        next((dataset[name].variable for name in dataset.variables if str(name).lower() in names), None)
+        next((dataset.variables[name] for name in dataset.variables if str(name).lower() in names), None)
         for names in (_LON, _LAT)
     )
-    if lon is None or lat is None or {*lon.dims, *lat.dims} != set(dims) or min(shape) < 2:
+    return None if lon is None or lat is None or {*lon.dims, *lat.dims} != set(dims) else (lon, lat)
+
+
+def _from_lonlat_arrays(dataset: xr.Dataset, dims: Dims, shape: tuple[int, int]) -> Geolocation | None:
+    if (arrays := _lonlat_arrays(dataset, dims)) is None or min(shape) < 2:
         return None
     rows, cols = (np.unique(np.linspace(0, size - 1, _NODES).round().astype(int)) for size in shape)
     nodes = dict(zip(dims, (rows, cols), strict=True))
     sizes = {dim: len(each) for dim, each in nodes.items()}
     lons, lats = (
-        each.isel(nodes, missing_dims="ignore").set_dims(sizes).values.astype(float) for each in (lon, lat)
+        computed(each.isel(nodes, missing_dims="ignore").set_dims(sizes)).astype(float) for each in arrays
     )
     if (known := np.isfinite(lons + lats)).all():
         return GridGeolocation.from_nodes(rows.astype(float), cols.astype(float), lons, lats)
@@ -67,9 +82,12 @@ def read_geolocation(
     return GridGeolocation.from_scattered(rows[i], cols[j], lons[known], lats[known], shape)
 
 
-def _from_points(
-    array: xr.DataArray, dims: tuple[Hashable, Hashable], points: list, crs: object
-) -> Geolocation:
+def computed(variable: xr.Variable) -> np.ndarray:
+    """The values, worked out in the calling thread, which may be a worker's."""
+    return variable.compute(scheduler="synchronous").values
+
+
+def _from_points(array: xr.DataArray, dims: Dims, points: list, crs: object) -> Geolocation:
     """rioxarray labels such a raster's pixels 0.5, 1.5 and so on, which tells how it has been sliced."""
     if not all(dim in array.coords for dim in dims):
         return from_control_points(points, crs, (array.sizes[dims[0]], array.sizes[dims[1]]))
@@ -78,7 +96,7 @@ def _from_points(
     return from_control_points(points, crs, extent).resliced((row0 - 0.5, col0 - 0.5), (row_step, col_step))
 
 
-def _transform(array: xr.DataArray, dims: tuple[Hashable, Hashable]) -> tuple[float, ...] | None:
+def _transform(array: xr.DataArray, dims: Dims) -> tuple[float, ...] | None:
     """The axes are believed before a stored transform, which slicing leaves stale."""
     if all(dim in array.coords and array.sizes[dim] > 1 for dim in dims):
         (y0, y_step), (x0, x_step) = (_start_and_step(array[dim]) for dim in dims)
@@ -126,10 +144,70 @@ def with_saved_geometry(product: Product, original: Product, dataset: xr.Dataset
         source=product.source,
         bands=product.bands,
         scale=product.scale,
+        start_time=original.start_time or product.start_time,
+        stop_time=original.stop_time or product.stop_time,
+        files=(),
+        identify=None,
         geolocation=new,
         viewing=viewing,
         stated_spacing_m=spacing,
         resolution_m=product.resolution_m or (None if is_resampled else original.resolution_m),
         looks=product.looks or (None if is_resampled else original.looks),
         notes={**original.notes, **product.notes},
+    )
+
+
+def with_edits(
+    product: Product, original: Product, dataset: xr.Dataset, dims: Dims, delay: timedelta
+) -> Product:
+    """Honour an edit of a scene's time, longitudes or latitudes, or refuse one that cannot be understood."""
+    if delay and product.start_time:
+        stop_time = product.stop_time and product.stop_time + delay
+        product = replace(product, start_time=product.start_time + delay, stop_time=stop_time)
+    axes, old = product.geolocation, original.geolocation
+    rows, cols, lon, lat = _probed_positions(dataset, dims, product.shape)
+    if axes is None or old is None or not len(rows):
+        return product
+    gap_m = np.linalg.norm(earth.to_xyz(lon, lat) - earth.to_xyz(*axes.to_lonlat(rows, cols)), axis=-1).max()
+    if gap_m < _SAME_PLACE_M:
+        return product
+    if "row" not in dims:
+        # On a map there are two accounts of each pixel's place. The one that was not edited is stale.
+        if _on_pixel_centres(old, lon, lat):
+            return product
+        if not _on_pixel_centres(old, *axes.to_lonlat(rows, cols)):
+            if gap_m < _RESAMPLED_PX * np.abs(ground_steps_m(axes, 0, 0)).sum(axis=0).max():
+                return product
+            raise _contradiction(dims)
+    edited = _from_lonlat_arrays(dataset, dims, product.shape)
+    if edited is None:
+        raise _contradiction(dims)
+    sizes_m = [np.hypot(*ground_steps_m(each, rows[0], cols[0])) for each in (edited, axes)]
+    if not np.allclose(*sizes_m, rtol=0.1):
+        raise _contradiction(dims)
+    return replace(product, geolocation=edited)
+
+
+def _probed_positions(dataset: xr.Dataset, dims: Dims, shape: tuple[int, int]) -> np.ndarray:
+    """Rows, columns, longitudes and latitudes of a few pixels, less those that are masked."""
+    arrays, valid = _lonlat_arrays(dataset, dims), dataset.variables.get("valid")
+    probes = []
+    for row, col in np.multiply(_PROBES, shape).astype(int) if arrays else ():
+        at = dict(zip(dims, (row, col), strict=True))
+        # Arithmetic on a whole dataset scales its longitudes too. It shows in this mask.
+        if arrays and (valid is None or valid.dtype == bool or (computed(valid.isel(at)) == 1).all()):
+            probes.append([row, col, *(computed(each.isel(at, missing_dims="ignore")) for each in arrays)])
+    table = np.array(probes, float).reshape(-1, 4)
+    return table[np.isfinite(table).all(axis=1)].T
+
+
+def _on_pixel_centres(geolocation: Geolocation, lon: np.ndarray, lat: np.ndarray) -> bool:
+    pixels = np.array(geolocation.to_pixel(lon, lat))
+    return bool((np.abs(pixels - np.rint(pixels)) < _ON_CENTRE_PX).all())
+
+
+def _contradiction(dims: Dims) -> ValueError:
+    return ValueError(
+        f"its longitude and latitude contradict its {dims[0]} and {dims[1]}; "
+        "if those two are right, use drop_vars(['longitude', 'latitude'])"
     )

@@ -1,45 +1,118 @@
 """xarray objects, in memory or from a file, and bare arrays."""
 
 import hashlib
-from collections.abc import Callable, Hashable, Mapping
-from datetime import datetime
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import replace
+from datetime import datetime, timedelta
+from functools import partial
 from typing import Any
 
 import numpy as np
+import shapely
 import xarray as xr
 
 from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
+from wakeflow.geometry.grid import Window
 from wakeflow.io.rasters.picture import bands_first
 from wakeflow.io.rasters.raster import ArrayRaster, Raster, require_detected
-from wakeflow.scenes import saved_geometry
+from wakeflow.scenes import acquisition
 from wakeflow.scenes.identity import content_id
 from wakeflow.scenes.product import Product
-from wakeflow.scenes.readers.coordinates import image_dims, read_geolocation, with_saved_geometry
+from wakeflow.scenes.readers.coordinates import (
+    Dims,
+    image_dims,
+    read_geolocation,
+    with_edits,
+    with_saved_geometry,
+)
 from wakeflow.scenes.readers.metadata import interpreting, utc
 from wakeflow.scenes.readers.plain import Layer, PlainImage, plain_product, polarisation_in
-from wakeflow.scenes.readers.scale import sample_values, words
+from wakeflow.scenes.readers.scale import words
 
 Selection = Mapping[Hashable, int]
 """An index for each dimension that is not the image's."""
-MakeRaster = Callable[[xr.DataArray, Selection, tuple[Hashable, Hashable]], Raster]
+MakeRaster = Callable[[xr.DataArray, Selection, Dims], Raster]
 
 _BACKSCATTER = {"sigma0", "gamma0", "beta0", "sigma", "backscatter", "nrcs", "amplitude", "intensity"}
 _ANCILLARY = {"lon", "lat", "longitude", "latitude", "incidence", "angle", "mask", "valid", "noise", "height"}
 _TIME_ATTRIBUTES = ("start_time", "time_coverage_start", "datetime", "time")
 _MAX_BANDS = 4
+_READ_PX = 1 << 23
 
 
-def in_memory_product(image: Any, settings: SceneSettings) -> Product:
+def array_product(image: Any, settings: SceneSettings) -> Product:
+    """The product behind a dataset, data array or bare array. Its id may wait for ``identified``.
+
+    An untouched scene gives back its own product. A sliced or changed one gives a new product of those very
+    pixels, whose rows and columns count from the slice's corner.
+    """
     if not isinstance(image, xr.Dataset | xr.DataArray):
         image = _labelled(image)
+    link = acquisition.link_of(image)
+    if link and (product := link.untouched_product(image)):
+        return product
     name = str(image.name or "array") if isinstance(image, xr.DataArray) else "dataset"
     dataset = image.to_dataset(name=name) if isinstance(image, xr.DataArray) else image
 
-    def make_raster(array: xr.DataArray, selection: Selection, dims: tuple[Hashable, Hashable]) -> Raster:
+    def make_raster(array: xr.DataArray, selection: Selection, dims: Dims) -> Raster:
         return ArrayRaster(array.variable.isel(selection).transpose(*dims))
 
-    return labelled_product(dataset, name, f"<{name} in memory>", make_raster, settings)
+    product, layers, placing = labelled_product(dataset, name, f"<{name} in memory>", make_raster, settings)
+    rasters = [layer.raster for layer in layers]
+    polarisations = [
+        each.attrs.get("polarisation") for each in _backscatter(dataset, product.source, settings)
+    ]
+    return replace(
+        product, identify=partial(_identify, rasters, placing, link and link.product, polarisations)
+    )
+
+
+def _identify(
+    rasters: list[Raster], placing: bytes, opened: Product | None, polarisations: list[Any], product: Product
+) -> Product:
+    """The product that was opened if nothing differs from it, however the array is held; else a new id."""
+    if opened is not None and _has_pixels_of(opened, product, rasters, polarisations):
+        return opened.identified().with_bands(polarisations)
+    digests = [hashlib.sha256() for _ in rasters]
+    for digest, raster in zip(digests, rasters, strict=True):
+        for window in _bands_of_rows(raster):
+            digest.update(np.ascontiguousarray(raster.read(window)).data)
+    scene_id = content_id(product.scene_id, *(digest.digest() for digest in digests), placing)
+    return replace(product, scene_id=scene_id)
+
+
+def _has_pixels_of(
+    opened: Product, product: Product, rasters: list[Raster], polarisations: list[Any]
+) -> bool:
+    is_alike = (opened.shape, opened.start_time, len(rasters)) == (
+        product.shape,
+        product.start_time,
+        len(polarisations),
+    )
+    if not (is_alike and set(polarisations) <= set(opened.bands) and _is_placed_alike(opened, product)):
+        return False
+    try:
+        return all(
+            np.array_equal(raster.read(window), opened.read(window, name), equal_nan=True)
+            for raster, name in zip(rasters, polarisations, strict=True)
+            for window in _bands_of_rows(raster)
+        )
+    except (InputError, FileNotFoundError):  # a scene that was loaded outlives its file
+        return False
+
+
+def _is_placed_alike(one: Product, other: Product) -> bool:
+    if one.geolocation is None or other.geolocation is None:
+        return one.geolocation is other.geolocation
+    corners = np.multiply([[0, 0, 1, 1], [0, 1, 0, 1]], np.array(one.shape)[:, None])
+    return np.allclose(one.geolocation.to_lonlat(*corners), other.geolocation.to_lonlat(*corners), 0, 1e-7)
+
+
+def _bands_of_rows(raster: Raster) -> Iterator[Window]:
+    (height, width), block_rows = raster.shape, raster.block_shape[0]
+    step = max(_READ_PX // width // block_rows, 1) * block_rows
+    return (Window(top, min(top + step, height), 0, width) for top in range(0, height, step))
 
 
 def _labelled(image: Any) -> xr.DataArray:
@@ -53,7 +126,8 @@ def _labelled(image: Any) -> xr.DataArray:
 
 def labelled_product(
     dataset: xr.Dataset, name: str, source: str, make_raster: MakeRaster, settings: SceneSettings
-) -> Product:
+) -> tuple[Product, list[Layer], bytes]:
+    """A product whose ``scene_id`` is only a stem, and what completes the id: its bands and their placing."""
     arrays = _backscatter(dataset, source, settings)
     dims = image_dims(arrays[0])
     layers = [
@@ -64,20 +138,22 @@ def labelled_product(
     if 0 in layers[0].raster.shape:
         raise InputError(f"{source}: the image is empty")
     with interpreting(source):
-        saved = dataset.coords.get(saved_geometry.COORDINATE, xr.DataArray()).attrs.get(
-            saved_geometry.ATTRIBUTE
-        )
-        original = saved_geometry.restore(saved) if saved else None
-        geolocation = (
-            None if original and "row" in dataset.coords else read_geolocation(dataset, arrays[0], dims)
-        )
-        positions = [
-            np.asarray(dataset[dim], float).tobytes() for dim in dims if dataset[dim].dtype.kind in "uif"
-        ]
-        scene_id = content_id(original.scene_id if original else name, *map(_fingerprint, layers), *positions)
-        image = PlainImage(scene_id, name, source, layers, geolocation, _time(dataset, arrays[0]))
-        product = plain_product(image, settings)
-        return with_saved_geometry(product, original, dataset) if original else product
+        original, shape = acquisition.described(dataset) or (None, None)
+        is_radar_grid = original is not None and "row" in dataset.coords
+        geolocation = None if is_radar_grid else read_geolocation(dataset, arrays[0], dims)
+        axes = [np.asarray(dataset[dim], float) for dim in dims if dataset[dim].dtype.kind in "uif"]
+        placing, time = b"".join(axis.tobytes() for axis in axes), _time(dataset, arrays[0])
+        stem = original.scene_id if original else name
+        product = plain_product(PlainImage(stem, name, source, layers, geolocation, time), settings)
+        if original is None:
+            return product, layers, placing
+        unedited = with_saved_geometry(product, original, dataset)
+        opened_time = original.time_at(shape[0] / 2, shape[1] / 2) if shape else None
+        delay = time - opened_time if time and opened_time and "time" in dataset.variables else timedelta()
+        product = with_edits(unedited, original, dataset, dims, delay)
+        if delay or product.geolocation is not unedited.geolocation:
+            placing += repr((delay, product.footprint() and shapely.to_wkt(product.footprint()))).encode()
+        return product, layers, placing
 
 
 def _backscatter(dataset: xr.Dataset, source: str, settings: SceneSettings) -> list[xr.DataArray]:
@@ -103,9 +179,7 @@ def _backscatter(dataset: xr.Dataset, source: str, settings: SceneSettings) -> l
     raise InputError(f"{source}: set scenes.variable to one of {', '.join(images)}")
 
 
-def _selections(
-    array: xr.DataArray, dims: tuple[Hashable, Hashable], source: str, settings: SceneSettings
-) -> list[Selection]:
+def _selections(array: xr.DataArray, dims: Dims, source: str, settings: SceneSettings) -> list[Selection]:
     first = {dim: 0 for dim in array.dims if dim not in dims}
     longer = [dim for dim in first if array.sizes[dim] != 1]
     if not longer:
@@ -137,17 +211,6 @@ def _layer(array: xr.DataArray, selection: Selection, raster: Raster) -> Layer:
         gain=float(attrs.get("scale_factor", 1)),
         offset=float(attrs.get("add_offset", 0)),
     )
-
-
-def _fingerprint(layer: Layer) -> bytes:
-    """All pixels that are in memory, the recipe of a Dask array, or a sample of those in a file."""
-    if isinstance(layer.raster, ArrayRaster):
-        variable = layer.raster.array
-        if variable.chunks:
-            return variable.data.name.encode()
-        if variable._in_memory:
-            return hashlib.sha256(np.ascontiguousarray(variable.values).data).digest()
-    return sample_values(layer.raster, lambda raw, _: raw).tobytes()
 
 
 def _time(dataset: xr.Dataset, array: xr.DataArray) -> datetime | None:

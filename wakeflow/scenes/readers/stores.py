@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,9 @@ from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError, WakeflowError
 from wakeflow.geometry.grid import Window
 from wakeflow.io.storage import Location
+from wakeflow.scenes.identity import content_id
 from wakeflow.scenes.product import Product
+from wakeflow.scenes.readers.scale import sample_values
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -39,7 +41,11 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
     with _opened(location) as dataset:
         if "stac_discovery" in dataset.attrs and not dataset.data_vars:
             raise InputError(f"{location}: EOPF Zarr is not supported; use the same product as a SAFE")
-        return labelled_product(dataset, location.stem, str(location), make_raster, settings)
+        product, layers, placing = labelled_product(
+            dataset, location.stem, str(location), make_raster, settings
+        )
+    samples = [sample_values(layer.raster, lambda raw, _: raw).tobytes() for layer in layers]
+    return replace(product, scene_id=content_id(product.scene_id, *samples, placing), files=(location,))
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from wakeflow.geometry import earth
+from wakeflow.geometry.angles import wrap_deg
 from wakeflow.geometry.grid import Table, Window
 from wakeflow.scenes.product import Product
 
@@ -68,8 +68,8 @@ class LazyField:
         exact = self._exact(nodes[0][:, None], nodes[1])
         if self.quantity != "longitude" or np.ptp(exact) < 180:
             return Table(nodes[0], nodes[1], exact).on_grid(rows, cols).astype(self.dtype, copy=False)
-        unwrapped = exact[0, 0] + earth.wrapped(exact - exact[0, 0])
-        return earth.wrapped(Table(nodes[0], nodes[1], unwrapped).on_grid(rows, cols))
+        unwrapped = exact[0, 0] + wrap_deg(exact - exact[0, 0])
+        return wrap_deg(Table(nodes[0], nodes[1], unwrapped).on_grid(rows, cols))
 
     def _exact(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         viewing, geolocation = self.product.viewing, self.product.geolocation
