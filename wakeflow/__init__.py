@@ -11,35 +11,58 @@ from wakeflow._version import __version__
 from wakeflow.errors import InputError, WakeflowError
 
 if TYPE_CHECKING:
-    from wakeflow.catalogue.read import open_catalogue
+    from wakeflow.ais.match import match_ais
+    from wakeflow.catalogue.read import Catalogue, open_catalogue
+    from wakeflow.config.load import Config
+    from wakeflow.inversion.priors.base import Prior
     from wakeflow.inversion.radon import RadonOperator
+    from wakeflow.inversion.solve import solve
     from wakeflow.pipeline.run import run
+    from wakeflow.pipeline.summary import Summary
     from wakeflow.pipeline.tasks import tile_tasks
+    from wakeflow.report.page import write_report
     from wakeflow.scenes.dataset import open_scene
     from wakeflow.ships.detect import detect_ships
     from wakeflow.wakes.detect import detect_wake
+    from wakeflow.wakes.records import Wake
 
 _HOMES = {
+    "Catalogue": "catalogue.read",
+    "Config": "config.load",
+    "Prior": "inversion.priors.base",
     "RadonOperator": "inversion.radon",
+    "Summary": "pipeline.summary",
+    "Wake": "wakes.records",
     "detect_ships": "ships.detect",
     "detect_wake": "wakes.detect",
+    "match_ais": "ais.match",
     "open_catalogue": "catalogue.read",
     "open_scene": "scenes.dataset",
     "run": "pipeline.run",
+    "solve": "inversion.solve",
     "tile_tasks": "pipeline.tasks",
+    "write_report": "report.page",
 }
 
 __all__ = [
+    "Catalogue",
+    "Config",
     "InputError",
+    "Prior",
     "RadonOperator",
+    "Summary",
+    "Wake",
     "WakeflowError",
     "__version__",
     "detect_ships",
     "detect_wake",
+    "match_ais",
     "open_catalogue",
     "open_scene",
     "run",
+    "solve",
     "tile_tasks",
+    "write_report",
 ]
 
 

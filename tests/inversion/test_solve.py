@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import wakeflow
 from wakeflow import InputError
 from wakeflow.inversion import forward_backward
 from wakeflow.inversion.lines import LineModel
@@ -169,3 +170,26 @@ def test_bad_input_is_named(options, message):
     matrix, data, _ = sparse_problem()
     with pytest.raises(InputError, match=message):
         solve(MatrixOperator(matrix), **{"data": data, **options})
+
+
+def test_the_public_solver_takes_a_matrix_and_a_prior_of_ones_own():
+    class L0(wakeflow.Prior):
+        def weight_for(self, threshold):
+            return self.setup.step * threshold**2 / 2
+
+        def penalty(self, x):
+            return self.total(x != 0)
+
+        def prox(self, u):
+            return u * (self.feasible(u) ** 2 > 2 * self.setup.step * self.weight)
+
+    solution = wakeflow.solve(np.eye(3), np.array([5.0, 1.0, -4.0]), L0, noise_sigma=1)
+    assert solution.coefficients.tolist() == [5, 0, -4]
+
+
+def test_the_public_solver_finds_a_line_with_the_radon_operator():
+    operator, image = wakeflow.RadonOperator(32, np.arange(0, 180, 6)), np.zeros((32, 32))
+    image[:, 21] = 1
+    found = wakeflow.solve(operator, image, noise_sigma=0.3).coefficients
+    offset, angle = np.unravel_index(found.argmax(), found.shape)
+    assert (operator.offsets_px[offset], operator.angles_deg[angle]) == (5, 0)

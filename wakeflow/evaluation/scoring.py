@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from wakeflow.evaluation.labels import ARM_COLUMNS, Label
+from wakeflow.geometry.angles import wrap_deg
 from wakeflow.wakes.records import Arm, Wake
 
 DIRECTION_TOLERANCE_DEG = 10.0
@@ -15,16 +16,11 @@ BOX_MARGIN_PX = 3
 _TP, _TN, _FP, _FN = range(4)
 
 
-def turn_deg(direction_deg: float, reference_deg: float) -> float:
-    """The clockwise turn from the reference, from -180 to 180."""
-    return (direction_deg - reference_deg + 180) % 360 - 180
-
-
 def direction_error_deg(wake: Wake, label: Label) -> float:
     """Infinite unless both have a direction."""
     if wake.direction_deg is None or label.direction_deg is None:
         return math.inf
-    return abs(turn_deg(wake.direction_deg, label.direction_deg))
+    return abs(wrap_deg(wake.direction_deg - label.direction_deg))
 
 
 def is_hit(wake: Wake, label: Label) -> bool:
@@ -39,7 +35,7 @@ def lies_on(arm: Arm, true_deg: float, apex: tuple[float, float] | None, reach_p
     tolerance, since a line can cover an arm while it starts a little to one side.
     """
     tolerance_deg = ARM_TOLERANCE_DEG[arm.kind]
-    error_deg = abs(turn_deg(arm.direction_deg, true_deg))
+    error_deg = abs(wrap_deg(arm.direction_deg - true_deg))
     if apex is None:
         return error_deg <= tolerance_deg
     true, found = math.radians(true_deg), math.radians(arm.direction_deg)
@@ -79,7 +75,7 @@ def arm_counts(confirmed: Sequence[Arm], label: Label, reach_px: float, kinds: S
 
 
 def _side(direction_deg: float, label: Label) -> int:
-    return int(turn_deg(direction_deg, label.direction_deg or 0) > 0)
+    return int(wrap_deg(direction_deg - (label.direction_deg or 0)) > 0)
 
 
 def _places(kind: str, label: Label) -> dict[int, float | None]:

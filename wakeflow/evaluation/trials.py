@@ -13,6 +13,7 @@ from wakeflow.errors import InputError
 from wakeflow.evaluation.cases import Case
 from wakeflow.evaluation.labels import ARM_COLUMNS, Label
 from wakeflow.evaluation.scoring import arm_counts, direction_error_deg, is_hit
+from wakeflow.inversion.priors import PRIORS
 from wakeflow.pipeline.cluster.connect import map_tasks
 from wakeflow.wakes.detect import detect_wake
 from wakeflow.wakes.records import Wake
@@ -42,7 +43,8 @@ Results = Mapping[str, Sequence[Trial]]
 
 def parse_detector(name: str, base: WakeSettings) -> WakeSettings:
     """Settings from METHOD[:PRIOR[:P]], such as paper:lp:0.2. ``auto:plain`` skips the MAP estimate."""
-    methods, priors = (get_args(WakeSettings.model_fields[key].annotation) for key in ("method", "prior"))
+    methods = get_args(WakeSettings.model_fields["method"].annotation)
+    priors = [prior for prior in PRIORS if prior != "log"]
     if name == "auto:plain":
         return base.model_copy(update={"method": "auto", "use_map": False})
     parts = name.split(":")

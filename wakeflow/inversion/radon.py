@@ -2,11 +2,13 @@
 
 import operator
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
 
 from wakeflow.errors import InputError
+from wakeflow.inversion.linear import estimate_norm_squared
 from wakeflow.inversion.slices import SlicePlan, diagonal_px, slice_plan
 
 # The plan takes 18 bytes for each value of the sinogram, and several times that while it is made.
@@ -50,6 +52,14 @@ class RadonOperator:
     def fbp_adjoint(self, image: np.ndarray) -> np.ndarray:
         """The adjoint of ``fbp``. It differs from ``radon`` by the ramp filter."""
         return _ramp_filtered(self.radon(image))
+
+    # As a model for `solve`: an image is a sum of lines, whose strengths are a sinogram.
+    forward, adjoint = radon_adjoint, radon
+
+    @cached_property
+    def norm_squared(self) -> float:
+        """A close upper bound on the largest eigenvalue of ``radon(radon_adjoint(.))``."""
+        return estimate_norm_squared(self, (len(self.offsets_px), len(self.angles_deg)))
 
     def _plan(self) -> SlicePlan:
         return slice_plan(self.size, tuple(self.angles_deg.tolist()), len(self.offsets_px))

@@ -8,15 +8,15 @@ from wakeflow.inversion.forward_backward import forward_backward
 from wakeflow.inversion.linear import Operator, energy, estimate_column_energy, robust_sigma
 from wakeflow.inversion.matrix import MatrixOperator
 from wakeflow.inversion.priors import PRIORS
-from wakeflow.inversion.priors.base import Setup, Weight
+from wakeflow.inversion.priors.base import Prior, Setup, Weight
 from wakeflow.inversion.solution import Solution
 from wakeflow.inversion.twist import twist
 
 
 def solve(
-    operator: Operator,
+    operator: Operator | np.ndarray,
     data: np.ndarray,
-    prior: str = "gmc",
+    prior: str | type[Prior] = "gmc",
     *,
     regularisation: Weight | None = None,
     noise_sigma: float | None = None,
@@ -29,12 +29,17 @@ def solve(
     tolerance: float = 1e-3,
     max_iterations: int = 1000,
 ) -> Solution:
-    """Minimise ``|data - operator.forward(x)|² / 2 + lambda * psi(x)``.
+    """The MAP estimate: the x that minimises ``|data - A x|² / 2 + lambda * psi(x)``.
 
     Parameters
     ----------
+    operator
+        A: a matrix, a ``RadonOperator`` (x is then a sinogram and the data an image), or any object with
+        ``forward``, ``adjoint`` and ``norm_squared``.
+    data
+        What was observed, all finite.
     prior
-        Names psi: gmc, l1, lp, tv, nuclear, cauchy or log.
+        Psi: gmc, l1, lp, tv, nuclear, cauchy or log, or a subclass of ``Prior``.
     regularisation
         Lambda: a number or, except for tv and nuclear, one per coefficient. By default each prior picks the
         lambda that suppresses correlations below ``threshold_sigmas`` times their noise.
@@ -47,15 +52,22 @@ def solve(
         False runs the paper's own iteration for gmc and l1, which reaches the same optimum more slowly.
     tolerance, max_iterations
         Stop at this relative change of x, or at this count.
+
+    Returns
+    -------
+    A record of ``coefficients``, ``iterations``, ``converged``, ``cost_history`` and ``regularisation``.
     """
-    _check_options(prior, p, gamma, tolerance, max_iterations)
+    kind = _prior_class(prior)
+    if isinstance(operator, np.ndarray | list):
+        operator = MatrixOperator(operator)
+    _check_options(p, gamma, tolerance, max_iterations)
     if not (0 <= threshold_sigmas < np.inf and 0 <= (noise_sigma or 0) < np.inf):
         raise InputError("noise_sigma and threshold_sigmas must be finite and at least 0")
     if not np.isfinite(data).all():
         raise InputError("the data hold NaN or infinity; fill them before solving")
     correlation = operator.adjoint(data)
     data = np.asarray(data, correlation.dtype)
-    weight = _checked_weight(regularisation, correlation, prior)
+    weight = _checked_weight(regularisation, correlation, kind)
     if not correlation.any():
         cost = np.array([energy(data) / 2])
         return Solution(np.zeros_like(correlation), 1, True, cost, 0.0 if weight is None else weight)
@@ -65,7 +77,7 @@ def solve(
     )
     noise = robust_sigma(correlation) if noise_sigma is None else noise_sigma * column_energy**0.5
     setup = Setup(correlation.shape, 1 / operator.norm_squared, column_energy, noise, p, gamma, nonnegative)
-    chosen = PRIORS[prior](setup, weight, threshold_sigmas)
+    chosen = kind(setup, weight, threshold_sigmas)
 
     pivot = accelerate and prior in ("gmc", "l1") and correlation.size <= homotopy.MAX_COLUMNS
     if pivot and isinstance(operator, MatrixOperator):
@@ -75,9 +87,15 @@ def solve(
     return twist(operator, data, chosen, alpha, tolerance, max_iterations)
 
 
-def _check_options(prior: str, p: float, gamma: float, tolerance: float, max_iterations: int) -> None:
+def _prior_class(prior: str | type[Prior]) -> type[Prior]:
+    if isinstance(prior, type) and issubclass(prior, Prior):
+        return prior
     if prior not in PRIORS:
-        raise InputError(f"unknown prior {prior!r}; choose from {', '.join(PRIORS)}")
+        raise InputError(f"unknown prior {prior!r}; choose from {', '.join(PRIORS)}, or subclass Prior")
+    return PRIORS[prior]
+
+
+def _check_options(p: float, gamma: float, tolerance: float, max_iterations: int) -> None:
     if not 0 < p <= 1:
         raise InputError(f"p must be above 0 and at most 1, not {p}")
     if not 0 <= gamma < 1:
@@ -86,7 +104,7 @@ def _check_options(prior: str, p: float, gamma: float, tolerance: float, max_ite
         raise InputError("tolerance must be at least 0, and max_iterations at least 1")
 
 
-def _checked_weight(regularisation: Weight | None, like: np.ndarray, prior: str) -> Weight | None:
+def _checked_weight(regularisation: Weight | None, like: np.ndarray, kind: type[Prior]) -> Weight | None:
     if regularisation is None:
         return None
     weight = np.asarray(regularisation, like.dtype)
@@ -94,8 +112,10 @@ def _checked_weight(regularisation: Weight | None, like: np.ndarray, prior: str)
         raise InputError("regularisation must be finite and at least 0")
     if weight.ndim == 0:
         return float(regularisation)
-    if not PRIORS[prior].separable:
-        raise InputError(f"the {prior} prior takes one regularisation, not one per coefficient")
+    if not kind.separable:
+        raise InputError(
+            f"the {kind.__name__.lower()} prior takes one regularisation, not one per coefficient"
+        )
     if weight.shape != like.shape:
         raise InputError(f"regularisation has shape {weight.shape}, but the coefficients {like.shape}")
     return weight

@@ -1,4 +1,4 @@
-"""The priors by name. A new one is a subclass of ``Prior`` in its own file, and a line here."""
+"""The priors by name. A new one is a subclass of ``Prior`` in penalties.py, and a line here."""
 
 from wakeflow.inversion.priors.base import Prior
 from wakeflow.inversion.priors.penalties import L1, Cauchy, Gmc, Log, Lp, Nuclear, TotalVariation

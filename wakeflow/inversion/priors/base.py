@@ -26,7 +26,10 @@ class Setup:
 
 
 class Prior(ABC):
-    """A penalty ``lambda * psi(x)``, made anew for each solve."""
+    """A penalty ``lambda * psi(x)``. Pass a subclass to ``solve``, which makes one anew each time.
+
+    Write ``weight_for``, ``penalty`` and ``prox``. They may use ``weight`` (lambda) and ``setup.step``.
+    """
 
     separable = True
     """Whether psi is a sum over coefficients, so that each may have its own lambda."""

@@ -1,6 +1,8 @@
 """Get a Dask client: the caller's, the notebook's, or one on the cluster that the settings select."""
 
 import secrets
+import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -10,13 +12,14 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 import dask
-from distributed import Client, Security, default_client
+from distributed import Client, Security, as_completed, default_client
 
 from wakeflow.config.cluster import ClusterSettings, TlsSettings
 from wakeflow.errors import InputError, WakeflowError, redact
 from wakeflow.pipeline.cluster.local import THREAD_LIMITS, local_cluster
 from wakeflow.pipeline.cluster.workers import on_one_thread
 
+_REPORT_EVERY_S = 5
 _REMOTE_MEMORY_GB = 4.0
 # A run keeps only a short queue, which Dask's usual target of 5 s would take for too little work. Gateway and
 # Kubernetes clusters adapt on their scheduler, where the container image sets the same target.
@@ -88,6 +91,7 @@ def _client_at_address(settings: ClusterSettings) -> Client:
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         with suppress(Exception):
             client.close()
+            # close() leaves the thread of a client that never connected, and nothing public stops it.
             client._loop_runner.stop()
         needs_tls = address.startswith("tls://") and security is None
         cause = "set cluster.tls.ca_file and cluster.tls.cert_file" if needs_tls else error.__cause__ or error
@@ -191,11 +195,9 @@ Result = TypeVar("Result")
 
 
 def map_tasks(
-    function: Callable[[Item], Result],
-    items: Iterable[Item],
-    client: Client | None = None,
+    function: Callable[[Item], Result], items: Iterable[Item], client: Client | None = None
 ) -> list[Result]:
-    """``function`` of each item, in order. The first error is raised.
+    """``function`` of each item, in order, with progress on standard error. The first error is raised.
 
     Uses the given client, else the current one, else a local cluster.
     """
@@ -206,6 +208,13 @@ def map_tasks(
     with connect(client=client) as client:
         futures = client.map(on_one_thread, calls, pure=False)
         try:
+            reported_s = time.monotonic()
+            for count, future in enumerate(as_completed(futures, loop=client.loop), 1):
+                if future.status == "error":
+                    break
+                if time.monotonic() - reported_s > _REPORT_EVERY_S or count == len(futures):
+                    print(f"scored {count:,} of {len(futures):,}", file=sys.stderr, flush=True)
+                    reported_s = time.monotonic()
             return list(client.gather(futures))
         finally:
             for future in futures:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from wakeflow.config.wakes import PaperSettings
+from wakeflow.geometry.angles import wrap_deg
 from wakeflow.wakes.paper.grid import Grid, Line, unit_vector
 from wakeflow.wakes.paper.search import Search
 from wakeflow.wakes.records import Arm, ArmKind, Wake
@@ -86,4 +87,4 @@ def _tested(
 
 def _turn_deg(line: Line, other: Line) -> float:
     """Clockwise."""
-    return (other.direction_deg - line.direction_deg + 180) % 360 - 180
+    return wrap_deg(other.direction_deg - line.direction_deg)

@@ -30,7 +30,10 @@ def detect(
     plain = model.radon(grid.contrast)
     if method == "graziano":
         solution = None
-        values = strengths = _over_sea_only(model, grid, plain)
+        values = _over_sea_only(model, grid, plain)
+        # The cut that lambda makes for the other methods, so that they differ only by the inversion.
+        noise = model.noise_sigma(plain) * model.column_energy**0.5
+        strengths = np.where(np.abs(plain) > settings.threshold_sigmas * noise, values, 0)
     else:
         solution = _invert(model, grid, plain, "log" if method == "log-hough" else prior, p, settings)
         values, strengths = solution.coefficients, _fit_on_support(model, solution.coefficients)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from wakeflow.backscatter import multilook
 from wakeflow.errors import InputError
 from wakeflow.wakes.records import OTHER_SHIP, OWN_SHIP, SEA, Point, Tile
 
@@ -81,5 +82,4 @@ class Grid:
 
     def _multilooked(self, values: np.ndarray) -> np.ndarray:
         padded = np.pad(values.astype(np.float32), (0, self.size * self.looks - len(values)))
-        rows = padded.reshape(self.size, self.looks, -1).mean(axis=1)
-        return np.mean([rows[:, start :: self.looks] for start in range(self.looks)], axis=0)
+        return multilook(padded, self.looks)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from wakeflow.geometry.angles import wrap_deg
 from wakeflow.wakes.paper.grid import Grid, Line, unit_vector
 
 # Along azimuth the band |r| <= A sin(theta) has no width. This allows for the error of the ship's position.
@@ -62,7 +63,7 @@ class Search:
 
     def peak_beside(self, line: Line, least_deg: float, most_deg: float, side: int = 0) -> Line:
         """The brightest line from the same apex, turned this far to one side (±1) or to either (0)."""
-        turn = (self._angles_deg - line.angle_deg + 180) % 360 - 180
+        turn = wrap_deg(self._angles_deg - line.angle_deg)
         turn = side * turn if side else np.abs(turn)
         window = self._band & (turn > least_deg - 1e-9) & (turn < most_deg + 1e-9)
         allowed = window & self._passing(*self._shifts_px(line), max(self._tolerance_px, SLACK_PX))
