@@ -1,5 +1,6 @@
 import copy
 import pickle
+import sys
 
 import numpy as np
 import pyproj
@@ -120,6 +121,73 @@ def test_a_changed_scene_keeps_its_geometry(simulated, change):
         assert getattr(local, name) == pytest.approx(getattr(expected, name))
 
 
+ROUTES = {
+    "engine": lambda path: xr.open_dataset(path, engine="wakeflow"),
+    "engine in chunks": lambda path: xr.open_dataset(path, engine="wakeflow", chunks={}),
+    "rechunked": lambda path: wakeflow.open_scene(path).chunk(300),
+    "loaded": lambda path: wakeflow.open_scene(path).load(),
+    "copied": lambda path: pickle.loads(pickle.dumps(wakeflow.open_scene(path).copy(deep=True) + 0)),
+    "opened again": lambda path: wakeflow.open_scene(wakeflow.open_scene(path).chunk(300)),
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_one_product_is_one_scene_by_any_route(simulated, mapped, route):
+    for path in (simulated[0], mapped):
+        product, original = product_of(ROUTES[route](path)), open_product(path)
+        assert (product.scene_id, product.source) == (original.scene_id, original.source)
+
+
+def test_an_id_rests_on_the_pixels_and_not_on_how_they_are_held(simulated):
+    scene = wakeflow.open_scene(simulated[0])
+    part = scene.isel(row=slice(100, 300))
+    assert len({each.wakeflow.scene_id for each in (part, part.chunk(64), part.compute())}) == 1
+    as_opened = scene.wakeflow.scene_id
+    scene["sigma0"][333, 777] = 9
+    assert scene.wakeflow.read((333, 334, 777, 778)).item() == 9
+    assert len({as_opened, scene.wakeflow.scene_id, part.wakeflow.scene_id}) == 3
+
+
+def test_a_loaded_scene_outlives_its_file(tmp_path):
+    simulate_scene(tmp_path / "gone.tif", sensor="terrasar-x", shape=(256, 256), ships=0)
+    scene = wakeflow.open_scene(tmp_path / "gone.tif").load()
+    (tmp_path / "gone.tif").unlink()
+    assert np.array_equal(whole(product_of(scene)), scene.sigma0, equal_nan=True)
+
+
+@pytest.mark.parametrize("part", [slice(None), slice(50, 400)], ids=["whole", "slice"])
+@pytest.mark.parametrize("east_deg", [1, 1e-4])
+def test_edited_longitudes_are_honoured(simulated, mapped, part, east_deg):
+    for path in (simulated[0], mapped):
+        scene = wakeflow.open_scene(path)
+        scene = scene.isel({scene.sigma0.dims[0]: part})
+        moved = scene.assign(longitude=scene.longitude + east_deg)
+        lon, lat = scene.wakeflow.geolocation.to_lonlat(10, 20)
+        assert distance_m(moved.wakeflow.geolocation.to_lonlat(10, 20), (lon + east_deg, lat)) < 1
+        assert moved.wakeflow.scene_id != scene.wakeflow.scene_id
+
+
+def test_edited_axes_and_times_are_honoured(mapped):
+    scene = wakeflow.open_scene(mapped)
+    moved = scene.assign_coords(x=scene.x + 500)
+    places = [each.wakeflow.geolocation.to_lonlat(10, 20) for each in (scene, moved)]
+    assert distance_m(*places) == pytest.approx(500, rel=0.01)
+    later = scene.assign_coords(time=scene.time + np.timedelta64(1, "h"))
+    assert (later.wakeflow.time_at(10, 20) - scene.wakeflow.time_at(10, 20)).total_seconds() == 3600
+    assert len({each.wakeflow.scene_id for each in (scene, moved, later)}) == 3
+
+
+def test_edits_that_make_no_sense_are_refused(simulated, mapped):
+    radar, on_map = wakeflow.open_scene(simulated[0]), wakeflow.open_scene(mapped)
+    both = on_map.assign(longitude=on_map.longitude + 0.01).assign_coords(x=on_map.x + 33.3)
+    for edited in (radar.assign(latitude=radar.latitude * 0.5), both):
+        with pytest.raises(InputError, match="longitude and latitude contradict"):
+            product_of(edited)
+    # Arithmetic on every variable is no edit of the position.
+    places = [each.wakeflow.geolocation.to_lonlat(10, 20) for each in (radar, radar * 2)]
+    assert distance_m(*places) < 0.01
+
+
 def test_unevenly_picked_rows_are_refused(simulated):
     with pytest.raises(InputError, match="not evenly spaced"):
         product_of(wakeflow.open_scene(simulated[0]).isel(row=[0, 1, 2, 90]))
@@ -230,13 +298,16 @@ def test_which_paths_are_scenes(simulated, tmp_path):
     assert is_product(LocalFileSystem(), str(simulated[0]))
 
 
-def test_another_package_can_add_a_reader(tmp_path, monkeypatch):
+@pytest.mark.parametrize("result", ["pixels", "product_of(pixels, settings)"])
+def test_another_package_can_add_a_reader(tmp_path, monkeypatch, result):
+    monkeypatch.delitem(sys.modules, "radar_plugin", raising=False)
     (tmp_path / "radar_plugin.py").write_text(
         "import numpy as np\n"
         "from wakeflow.scenes.dataset import product_of\n"
         "def recognises(location, names): return location.suffix == '.radar'\n"
         "def open_product(location, settings):\n"
-        "    return product_of(np.frombuffer(location.read_bytes(), 'u1').reshape(2, -1), settings)\n"
+        "    pixels = np.frombuffer(location.read_bytes(), 'u1').reshape(2, -1)\n"
+        f"    return {result}\n"
     )
     (tmp_path / "radar_plugin-1.dist-info").mkdir()
     (tmp_path / "radar_plugin-1.dist-info/METADATA").write_text("Name: radar-plugin\nVersion: 1\n")

@@ -3,17 +3,16 @@ import pytest
 
 from tests.support.seas import mapped_product
 from tests.support.wakes import sea_with_ship, streak, turn
-from wakeflow import InputError, detect_wake, open_scene
+from wakeflow import InputError, detect_ships, detect_wake, open_scene
 from wakeflow.config.wakes import WakeSettings
-from wakeflow.scenes.open import open_product
 from wakeflow.simulation import Sea, Ship, WakeLook, simulate_scene
 from wakeflow.wakes.in_scene import measure_ship
 
 NOBODY = np.empty((0, 2))
 
 
-def measured(product, row, col):
-    return measure_ship(product, {"row": row, "col": col, "flags": ""}, NOBODY, WakeSettings())
+def measured(scene, row, col):
+    return measure_ship(open_scene(scene), {"row": row, "col": col, "flags": ""}, NOBODY, WakeSettings())
 
 
 @pytest.mark.parametrize(
@@ -23,7 +22,7 @@ def test_heading_speed_and_true_position(tmp_path, sensor, ascending):
     path = tmp_path / ("scene.SAFE" if sensor == "sentinel-1" else "scene.tif")
     ship = Ship(400, 400, heading_deg=120, speed_ms=6, length_m=90)
     truth = simulate_scene(path, shape=(800, 800), ships=[ship], ascending=ascending, sensor=sensor).iloc[0]
-    row = measured(open_product(path), truth.row, truth.col).ship
+    row = measured(path, truth.row, truth.col).ship
     assert abs(turn(row["heading_deg"], 120)) < 1
     if sensor == "sentinel-1":
         assert row["speed_ms"] == pytest.approx(6, abs=0.5)
@@ -33,10 +32,35 @@ def test_heading_speed_and_true_position(tmp_path, sensor, ascending):
         assert detect_wake(open_scene(path)["sigma0"], (truth.row, truth.col)) == scene_wake
 
 
+def test_detect_wake_takes_a_ship_as_a_notebook_has_it(tmp_path):
+    path = tmp_path / "scene.SAFE"
+    simulate_scene(path, shape=(600, 600), ships=[Ship(300, 300, heading_deg=120, speed_ms=6, length_m=90)])
+    scene = open_scene(path)
+    ships = detect_ships(scene)
+    wake = detect_wake(scene, ships.iloc[0], neighbours=ships)
+    assert abs(turn(wake.heading_deg, 120)) < 1 and wake.speed_ms == pytest.approx(6, abs=0.5)
+    assert 0 < wake.heading_sigma_deg < 5 and 0 < wake.speed_sigma_ms < 1
+    for ship in (ships, next(ships.itertuples()), ships.iloc[0].to_dict()):
+        assert detect_wake(scene, ship) == wake
+    by_position = detect_wake(scene, lon=ships["lon"][0], lat=ships["lat"][0])
+    assert by_position.speed_ms == pytest.approx(wake.speed_ms, abs=0.1)
+    with pytest.raises(InputError, match=r"outside .* which spans longitudes"):
+        detect_wake(scene, lon=ships["lat"][0], lat=ships["lon"][0])
+    bare = detect_wake(scene["sigma0"].values, ships.iloc[0])
+    assert (bare.found, bare.heading_deg, bare.speed_ms) == (True, None, None)
+
+
+def test_cross_pol_alone_never_says_no_wake():
+    power, ship = sea_with_ship(1)
+    row = measured(open_scene(power, polarisations=["VH"]), *ship).ship
+    assert "wake_found" not in row
+    assert row["flags"] == "not_georeferenced,no_co_pol"
+
+
 def test_a_ship_along_the_track_has_a_heading_and_a_reason_for_no_speed(tmp_path):
     ship = Ship(300, 300, heading_deg=350, speed_ms=7)
     truth = simulate_scene(tmp_path / "scene.SAFE", shape=(600, 600), ships=[ship]).iloc[0]
-    row = measured(open_product(tmp_path / "scene.SAFE"), truth.row, truth.col).ship
+    row = measured(tmp_path / "scene.SAFE", truth.row, truth.col).ship
     assert abs(turn(row["heading_deg"], 350)) < 1
     assert "speed_ms" not in row
     assert row["flags"] == "along_track"
@@ -49,9 +73,7 @@ def test_speed_from_kelvin_waves_at_high_resolution(tmp_path):
     truth = simulate_scene(
         path, shape=(1000, 1000), ships=[ship], sensor="terrasar-x", sea=Sea(wind_ms=4)
     ).iloc[0]
-    assert measured(open_product(path), truth.row, truth.col).ship["kelvin_speed_ms"] == pytest.approx(
-        8, abs=0.3
-    )
+    assert measured(path, truth.row, truth.col).ship["kelvin_speed_ms"] == pytest.approx(8, abs=0.3)
 
 
 def test_an_arm_across_the_antimeridian_is_cut_in_two(tmp_path):
@@ -67,11 +89,11 @@ def test_an_arm_across_the_antimeridian_is_cut_in_two(tmp_path):
 
 def test_what_was_not_measured_is_absent_with_a_reason():
     power, ship = sea_with_ship(1)
-    row = measured(open_product(power), *ship).ship
+    row = measured(power, *ship).ship
     assert (row["wake_found"], row["geometry"], row["flags"]) == (False, None, "not_georeferenced,no_wake")
     assert "direction_deg" not in row
     power[150:] = np.nan
-    row = measured(open_product(power), *ship).ship
+    row = measured(power, *ship).ship
     assert "wake_found" not in row
     assert row["flags"] == "not_georeferenced,no_sea"
 
@@ -89,6 +111,8 @@ def test_an_image_with_nothing_to_search(image, method):
         ({"ship": (50, 200)}, "outside the 64 × 64 image"),
         ({"ship": (np.nan, 3)}, "outside"),
         ({"ship": 5}, r"\(row, col\)"),
+        ({"lon": 5}, "both lon and lat"),
+        ({"lon": 5, "lat": 50}, "an array has no longitude"),
         ({"method": "hough"}, "'graziano'"),
         ({"false_alarm_rate": 2}, "less than 1"),
         ({"treshold": 3}, "unknown key 'treshold'"),

@@ -5,6 +5,7 @@ imported, and it imports its heavy dependencies inside ``main``, so that help is
 """
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -29,6 +30,9 @@ _COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one subcommand. Exit 0: all done. 1: some scenes failed. 2: bad usage or no readable input."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # for an ASCII locale, and file names that are not UTF-8
+            stream.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
     parser = argparse.ArgumentParser(prog="wakeflow", description="Ship wakes in SAR scenes.")
     parser.add_argument("--version", action="version", version=f"wakeflow {__version__}")

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from wakeflow.config.wakes import WakeSettings
 from wakeflow.geometry.grid import Window
 from wakeflow.pipeline.bands import Layout, Pixels, with_cut_outs
 from wakeflow.pipeline.summary import describe_error
+from wakeflow.scenes import quicklook
 from wakeflow.scenes.dataset import as_dataset
 from wakeflow.scenes.land.mask import LandMask
 from wakeflow.ships import blocks
@@ -69,11 +71,23 @@ class Measured:
 
 
 @dataclass(frozen=True)
+class Searched:
+    """What one search task adds to its scene."""
+
+    results: list[blocks.BlockResult] = field(default_factory=list)
+    pieces: list[quicklook.Piece] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+
+@dataclass(frozen=True)
 class Found:
     """A scene's ships, and its columns that tell what was searched."""
 
     targets: list[Target]
     columns: dict[str, Any]
+    picture: quicklook.Quicklook | None = None
 
 
 def open_source(source: "Source", settings: SceneSettings) -> xr.Dataset:
@@ -98,25 +112,32 @@ def plan_search(settings: StageSettings, scene: xr.Dataset, land: LandMask) -> S
 
 def search(
     settings: StageSettings, group: Sequence[Window], scene: xr.Dataset, land: LandMask, *cut_outs: Pixels
-) -> list[tuple[Window, blocks.BlockResult]]:
-    scene = with_cut_outs(scene, cut_outs)
-    return [(block, blocks.search_block(scene, block, settings.ships, land, settings.aoi)) for block in group]
+) -> Searched:
+    """Search some blocks, and keep a coarse picture of them."""
+    scene, searched = with_cut_outs(scene, cut_outs), Searched()
+
+    def keep_piece(block: Window, window: Window, power: np.ndarray) -> None:
+        searched.pieces.append(quicklook.piece_of(scene.wakeflow.shape, block, window, power))
+
+    for block in group:
+        on_power = partial(keep_piece, block)
+        searched.results.append(
+            blocks.search_block(scene, block, settings.ships, land, settings.aoi, on_power=on_power)
+        )
+    return searched
 
 
 def found_targets(
-    settings: StageSettings,
-    scene_id: str,
-    scene: xr.Dataset,
-    land: LandMask,
-    *groups: list[tuple[Window, blocks.BlockResult]],
+    settings: StageSettings, scene_id: str, scene: xr.Dataset, land: LandMask, *groups: Searched
 ) -> Found:
     """The ships that the search found, and the sea that it covered."""
-    results = [result for group in groups for _, result in group]
+    results = [result for group in groups for result in group.results]
     ships, sea_area_km2 = blocks.merge_blocks(scene, results, settings.ships)
     columns = {"sea_area_km2": sea_area_km2, "sea_px": sum(result.sea_px for result in results)}
     if not columns["sea_px"]:
         columns["unsearched"] = _why_unsearched(settings, scene, land, bool(results))
-    return Found(list_targets(settings, scene_id, scene, ships, is_known=False), columns)
+    picture = quicklook.quicklook(scene, (piece for group in groups for piece in group.pieces), settings.aoi)
+    return Found(list_targets(settings, scene_id, scene, ships, is_known=False), columns, picture)
 
 
 def _why_unsearched(settings: StageSettings, scene: xr.Dataset, land: LandMask, has_blocks: bool) -> str:

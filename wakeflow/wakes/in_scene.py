@@ -129,6 +129,7 @@ def scene_surroundings(
         azimuth_deg=90.0 if scene.wakeflow.azimuth_axis else 180.0,
         pixel_spacing_m=geometry.pixel_spacing_m if geometry else scene.wakeflow.pixel_spacing_m,
         neighbours=neighbours,
+        geometry=geometry,
     )
     if geometry is None or geometry.azimuth_bearing_deg is None:
         return surroundings

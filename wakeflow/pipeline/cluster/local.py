@@ -114,8 +114,9 @@ def _environment_restored() -> Iterator[None]:
 def _main_script_not_rerun() -> Iterator[None]:
     """A spawned process imports its parent's script, which would start a second run if it has no guard.
 
-    Workers do not need the script: Dask sends what it defines by value. The change lasts as long as the
-    cluster, because workers that die are spawned again.
+    Workers do not need the script: Dask sends what it defines by value. Nothing public serves, since
+    multiprocessing has no switch for this, and forking is unsafe beside threads. The change lasts as long as
+    the cluster, because workers that die are spawned again. A test runs a script without a guard.
     """
     original = multiprocessing.spawn.get_preparation_data
 
