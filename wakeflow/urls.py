@@ -41,6 +41,10 @@ class UrlParts(NamedTuple):
     is_ambiguous: bool = False
     """Whether more than one "@" could end the credentials. The reading that hides most was taken."""
 
+    def joined(self) -> str:
+        user, query = self.credentials and f"{self.credentials}@", self.query and f"?{self.query}"
+        return self.scheme + user + self.host + self.path + query
+
 
 def is_http(url: str) -> bool:
     return url.lower().startswith(("http://", "https://"))
@@ -85,7 +89,9 @@ def public_url(url: str) -> str:
     """
     links = [url] if is_http(url) else re.split(rf"::(?={SCHEME.pattern})", url)  # fsspec's chains
     shown = (f"{each.scheme}{each.host}{each.path}{query_mark(each)}" for each in map(split_url, links))
-    return printable("::".join(shown))
+    # A plain fragment is kept, so that a name is its own name.
+    fragment = re.search(r"#[\w.#-]+$", url) if is_http(url) and not split_url(url).query else None
+    return printable("::".join(shown) + (fragment[0] if fragment else ""))
 
 
 def query_mark(parts: UrlParts) -> str:

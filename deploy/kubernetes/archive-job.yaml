@@ -12,7 +12,10 @@ data:
     out: s3://your-bucket/gibraltar
     aoi: [-6.4, 35.6, -4.8, 36.4]
     stac: {start: 2024-04-01, end: 2024-06-30}
-    cluster: {kind: address}  # the operator sets DASK_SCHEDULER_ADDRESS
+    cluster:
+      kind: address  # the operator sets DASK_SCHEDULER_ADDRESS
+      # The scheduler starts with the client, and may first have to wait for a node and pull its image.
+      connect_timeout_s: 1200
 ---
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob

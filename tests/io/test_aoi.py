@@ -5,7 +5,7 @@ import pytest
 import shapely
 
 from wakeflow import InputError
-from wakeflow.io.aoi import read_aoi
+from wakeflow.io.aoi import missed_area, read_aoi
 
 BOX = shapely.box(-5.5, 35, -4, 36.25)
 FEATURES = json.dumps(
@@ -80,6 +80,28 @@ def test_a_wide_box_can_be_read_twice(west):
 def test_mistakes_are_named(area, cause):
     with pytest.raises(InputError, match=cause):
         read_aoi(area)
+
+
+@pytest.mark.parametrize("depth", [40, 400, 40_000])
+def test_deep_nesting_is_refused(depth):
+    wkt = "GEOMETRYCOLLECTION(" * depth + BOX.wkt + ")" * depth
+    text = '{"type": "GeometryCollection", "geometries": [' * depth + shapely.to_geojson(BOX) + "]}" * depth
+    mapping = shapely.geometry.mapping(BOX)
+    for _ in range(depth):
+        mapping = {"type": "GeometryCollection", "geometries": [mapping]}
+    for area in (wkt, text, mapping):
+        with pytest.raises(InputError, match="nested more than 32 deep"):
+            read_aoi(area)
+
+
+def test_an_area_that_misses_shows_both_spans_and_names_a_swap():
+    assert missed_area(shapely.box(35, -5.5, 36, -4), [BOX, None]) == (
+        "the area of interest (longitude 35 to 36, latitude -5.5 to -4) meets no scene: "
+        "the scenes span longitude -5.5 to -4, latitude 35 to 36.25; "
+        "latitude and longitude look swapped, and longitude must come first"
+    )
+    assert "swapped" not in missed_area(shapely.box(0, 0, 1, 1), [BOX])
+    assert "longitude comes first" in missed_area(BOX)
 
 
 def test_a_damaged_file_is_named(tmp_path):

@@ -1,13 +1,24 @@
+import contextlib
+import itertools
 import logging
 import pickle
 import socket
+import socketserver
+import threading
 import time
 import traceback
+from urllib.parse import quote
 
+import numpy as np
 import pytest
+from yarl import URL
 
+from tests.support.range_server import answer_ranges
 from tests.support.stac import SIGNATURE, Web
+from wakeflow import InputError
+from wakeflow.io import http, signing
 from wakeflow.io.http import open_http
+from wakeflow.io.storage import StorageError, StorageTimeoutError, resolve
 
 CONTENT = bytes(range(256)) * 4
 
@@ -144,3 +155,195 @@ def test_a_server_without_keep_alive_is_not_flooded(web):
     pieces = store.cat_ranges([path] * len(starts), starts, [start + 5 for start in starts])
     assert pieces == [CONTENT[start : start + 5] for start in starts]
     assert max(most) <= 2
+
+
+PAGE = b"<!DOCTYPE html><html><body>Try again later</body></html>"
+BAD_REPLIES = {
+    "404": 404,
+    "520": 520,
+    "416": 416,
+    "page": (200, {"Content-Type": "text/html"}, PAGE),
+    "unlabelled page": (200, {}, PAGE),
+    "page as long as the file": (200, {}, PAGE.ljust(len(CONTENT))),
+    "error as JSON": (200, {"Content-Type": "application/json"}, b'{"error": "busy"}'),
+    "empty": 200,
+    "cut": (206, {"Content-Range": "bytes 0-1023/1024", "Content-Length": 1024}, CONTENT[:500]),
+    "cut by a proxy": (206, {"Content-Range": "bytes 10-19/1024"}, CONTENT[10:15]),
+    "another range": (206, {"Content-Range": "bytes 20-29/1024"}, CONTENT[20:30]),
+}
+
+
+@pytest.mark.parametrize("honours_ranges", [True, False])
+@pytest.mark.parametrize("reply", BAD_REPLIES)
+def test_no_single_bad_reply_is_believed(web, spool, reply, honours_ranges):
+    web.honours_ranges = honours_ranges
+    for bad in itertools.count(1):
+        web.requests.clear()
+        web.fault = lambda request, bad=bad: BAD_REPLIES[reply] if len(web.requests) == bad else None
+        file = resolve(f"{web.url}/box/a.bin", {"token_url": f"{web.url}/token?try={bad}"})
+        assert (file.size(), file.read_bytes(), file.read_range(10, 10)) == (1024, CONTENT, CONTENT[10:20])
+        assert not (file.parent / "other").is_file()
+        if bad > len(web.requests):
+            break
+    assert bad > 6
+
+
+def test_a_lasting_page_is_never_data(web, spool):
+    web.fault = lambda request: (200, {}, PAGE)
+    file = resolve(f"{web.url}/open/a.xml")
+    for read in (file.read_bytes, file.signature):
+        with pytest.raises(StorageError, match=r"a\.xml: a web page came in place of the file"):
+            read()
+
+
+def test_absence_is_not_remembered_beyond_a_visit(web):
+    file = resolve(f"{web.url}/open/late.bin")
+    assert not file.is_file()
+    web.files["late.bin"] = b""
+    assert resolve(file).size() == 0
+
+
+def test_a_folder_is_listed_through_one_error_page(web):
+    names = ["M\udce1laga.tif", "a #1 50%.tif"]
+    web.files |= {"in/a #1 50%.tif": b"data"}
+    links = [quote(name, errors="surrogateescape") for name in names] + ["../", "?C=N", "//other/x"]
+    web.files["in"] = ("<html>" + "".join(f'<a href="{link}">x</a>' for link in links)).encode()
+    web.fault = lambda request: (200, {}, PAGE) if len(web.requests) == 1 else None
+    folder = resolve(f"{web.url}/open/in")
+    assert folder.names() == names
+    assert (folder / names[1]).read_bytes() == b"data"
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize("trickles", [False, True])
+def test_a_silent_or_trickling_server_is_given_up_after_two_tries(monkeypatch, trickles):
+    class Handler(socketserver.BaseRequestHandler):
+        def handle(self):
+            calls.append(self)
+            with contextlib.suppress(OSError):
+                self.request.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 99999\r\n\r\n" * trickles)
+                while not over.wait(0.02):
+                    self.request.sendall(b"x" * trickles)
+
+    assert 2 * http._SILENCE_S == 120
+    monkeypatch.setattr(http, "_SILENCE_S", 0.5)
+    calls, over = [], threading.Event()
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        file = resolve(f"http://127.0.0.1:{server.server_address[1]}/a.bin")
+        try:
+            with pytest.raises(StorageTimeoutError, match=r"a\.bin: the server does not answer"):
+                file.read_bytes()
+            assert len(calls) == 2
+            with pytest.raises(ConnectionError, match="in time"):
+                file.fs.request(file.path, {}, total_s=0.1)
+        finally:
+            over.set()
+            server.shutdown()
+
+
+def test_a_header_is_trimmed_or_refused_without_being_shown(web):
+    assert resolve(f"{web.url}/open/a.bin", {"headers": {"X-Key": "s3cr3t\n"}}).is_file()
+    assert web.requests[-1].headers["X-Key"] == "s3cr3t"
+    with pytest.raises(InputError, match="X-Key") as caught:
+        resolve(f"{web.url}/open/a.bin", {"headers": {"X-Key": "s3cr3t\nmore"}})
+    assert "s3cr3t" not in str(caught.value)
+
+
+def test_copies_of_urls_that_differ_in_their_query_are_not_confused(web, spool):
+    web.fault = lambda request: (200, {"ETag": "same"}, request.query.encode())
+    assert [resolve(f"{web.url}/get?id={k}").signature() for k in (1, 2)] == [b"id=1", b"id=2"]
+
+
+ROWS = np.random.default_rng(0).bytes(500 * 1000)
+STARTS, LENGTHS = np.arange(500) * 1000, np.full(500, 600)
+
+
+def read_rows(web, **options):
+    web.files["rows"] = ROWS
+    file = resolve(f"{web.url}/open/rows", options)
+    assert file.read_ranges(STARTS, LENGTHS).tobytes() == b"".join(ROWS[k : k + 600] for k in STARTS)
+
+
+def asks_for_many(request):
+    return request.method == "GET" and request.headers["Range"].count(",") > 1
+
+
+@pytest.mark.parametrize("answers_head", [True, False])
+def test_many_ranges_go_in_one_request(web, answers_head):
+    web.fault = lambda request: 501 if request.method == "HEAD" and not answers_head else None
+    resolve(f"{web.url}/open/a.bin").size()
+    read_rows(web)
+    assert len(web.requests) <= 7 and web.bytes_served < 1.2 * LENGTHS.sum()
+
+
+def test_a_server_that_takes_one_range_at_a_time_never_sends_the_whole_raster(web):
+    web.joins_ranges = False
+    resolve(f"{web.url}/open/a.bin").size()
+    read_rows(web)
+    assert web.bytes_served == LENGTHS.sum() + len(CONTENT) + 2
+
+
+def test_gaps_can_be_fetched_to_spare_requests(web):
+    web.joins_ranges = False
+    read_rows(web, join_gap_kb=0.5)
+    assert len(web.requests) == 2
+
+
+@pytest.mark.parametrize(
+    "habit", ["merges", "first only", "reverses", "cuts", "whole file", "refuses", "page"]
+)
+def test_odd_answers_to_many_ranges_still_give_the_right_bytes(web, habit):
+    def answer(request):
+        spans = request.headers["Range"][6:].split(",")
+        if habit == "cuts":
+            status, headers, body = answer_ranges(ROWS, ",".join(spans), True)
+            return status, headers, body[:-900]
+        spans = {
+            "merges": [f"{spans[0].partition('-')[0]}-{spans[-1].partition('-')[2]}"],
+            "first only": spans[:1],
+            "reverses": spans[::-1],
+        }.get(habit, [])
+        return {"refuses": 400, "page": (200, {}, PAGE)}.get(habit) or answer_ranges(
+            ROWS, ",".join(spans), True
+        )
+
+    web.fault = lambda request: answer(request) if asks_for_many(request) else None
+    read_rows(web)
+    assert any(map(asks_for_many, web.requests))
+
+
+@pytest.fixture
+def asf(web, monkeypatch):
+    """A link on one of ASF's hosts leads to a second, which wants the token, and from there to a bucket."""
+    first, second = Web(), Web()
+    first.fault = lambda request: (307, {"Location": f"{second.url}/a.bin"})
+    second.fault = lambda request: (
+        (303, {"Location": f"{web.url}/open/a.bin?Signature=1"})
+        if request.headers.get("Authorization") == "Bearer mine"
+        else 401
+    )
+    monkeypatch.delenv("EARTHDATA_TOKEN", raising=False)
+    monkeypatch.setattr(signing, "_is_asf", lambda url: str(url.origin()) in (first.url, second.url))
+    yield f"{first.url}/a.bin"
+    first.close()
+    second.close()
+
+
+@pytest.mark.parametrize("in_environment", [True, False])
+def test_an_earthdata_token_reaches_asfs_hosts_only(web, asf, monkeypatch, in_environment):
+    if in_environment:
+        monkeypatch.setenv("EARTHDATA_TOKEN", "mine\n")
+    options = {} if in_environment else {"headers": {"Authorization": "Bearer mine"}}
+    assert resolve(asf, options).read_bytes() == resolve(f"{web.url}/open/a.bin").read_bytes() == CONTENT
+    assert not any("Authorization" in request.headers for request in web.requests)
+
+
+def test_an_asf_link_without_a_token_says_what_it_needs(asf):
+    with pytest.raises(PermissionError, match="set EARTHDATA_TOKEN"):
+        resolve(asf).size()
+
+
+def test_which_hosts_are_asfs():
+    urls = ["https://datapool.asf.alaska.edu", "http://datapool.asf.alaska.edu", "https://notasf.alaska.edu"]
+    assert [signing._is_asf(URL(url)) for url in urls] == [True, False, False]

@@ -9,6 +9,7 @@ import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
 import fsspec
+import h5py
 import numpy as np
 import pytest
 import rasterio.shutil
@@ -27,7 +28,8 @@ from wakeflow import InputError
 from wakeflow.geometry.grid import Window
 from wakeflow.io import ranges as spooling
 from wakeflow.io import zip
-from wakeflow.io.storage import Location
+from wakeflow.io.rasters.raster import hdf5_raster
+from wakeflow.io.storage import Location, resolve
 from wakeflow.scenes.open import open_product
 from wakeflow.scenes.product import Product
 from wakeflow.simulation import Ship, simulate_scene
@@ -81,6 +83,29 @@ def test_other_sensors_over_http(server, samples, tmp_path):
     for built in (Eec(samples, tmp_path), CeosDelivery(samples, tmp_path), Csk(samples, tmp_path)):
         built.write([patch])
         assert np.array_equal(open_product(f"{server.url}/{built.path.name}").read_raw(SHIP), patch[1])
+
+
+def test_hdf5_chunks_side_by_side_come_in_one_request(server, tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        options = {"chunks": (128, 128), "compression": "gzip", "shuffle": True, "fletcher32": True}
+        raster = hdf5_raster(
+            resolve(f"{server.url}/a.h5"), file.create_dataset("dn", data=DN, dtype=">u2", **options)
+        )
+    raster.read(SHIP)
+    server.served.clear()
+    assert np.array_equal(raster.read(STRIP), DN[STRIP.slices])
+    requests, fetched = server.totals()
+    assert requests < 8 and fetched < 0.3 * (tmp_path / "a.h5").stat().st_size
+
+
+@pytest.mark.parametrize("tags", [("ImageLength", "RowsPerStrip"), ("ImageWidth",)])
+def test_a_header_that_claims_a_billion_pixels_a_side_is_refused_at_once(tmp_path, tags):
+    tifffile.imwrite(tmp_path / "a.tif", DN[:64])
+    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+b") as file:
+        for tag in tags:
+            file.pages[0].tags[tag].overwrite(10**9, dtype=4)
+    with pytest.raises(InputError, match=r"a\.tif: .*1,000,000,000 .*limit of 250,000"):
+        open_product(tmp_path / "a.tif")
 
 
 @pytest.mark.parametrize("name", ["a.nc", "a.zarr"])
@@ -233,9 +258,10 @@ def test_a_strip_of_a_full_size_scene_needs_little_beyond_its_result(samples):
     assert peak < 1.7 * power.nbytes
 
 
-@pytest.mark.parametrize("cog", [False, True], ids=["striped", "COG"])
-def test_a_whole_run_fetches_little_more_than_the_sea(server, tmp_path, cog):
+@pytest.mark.parametrize(("cog", "joins_ranges"), [(False, True), (False, False), (True, False)])
+def test_a_whole_run_fetches_little_more_than_the_sea(server, tmp_path, cog, joins_ranges):
     """Land takes the far half of every row."""
+    server.joins_ranges = joins_ranges
     ships = [Ship(row, col, 70) for row, col in ((250, 500), (600, 1500), (800, 2100))]
     simulate_scene(safe := tmp_path / "a.SAFE", shape=(1024, 5120), ships=ships, cog=cog)
     corners = open_product(safe).geolocation.to_lonlat([-50, -50, 1100, 1100], [2560, 5200, 5200, 2560])
@@ -246,7 +272,7 @@ def test_a_whole_run_fetches_little_more_than_the_sea(server, tmp_path, cog):
     assert (summary.ships, summary.wakes) == (3, 3)
     requests, fetched = server.totals(".tiff")
     assert fetched < 1.3 * sum(file.stat().st_size for file in safe.glob("measurement/*")) / 2
-    assert requests < (30 if cog else 2 * 1024 + 30)
+    assert requests < (30 if cog else 60 if joins_ranges else 2 * 1024 + 30)
 
 
 def test_s3_reads_windows_and_sees_a_replaced_file(bucket, s3_server, tmp_path):  # noqa: F811

@@ -7,6 +7,24 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+import numpy as np
+
+
+def answer_ranges(content, header, joins_ranges):
+    """Status, headers and body. Like S3, a server that joins no ranges answers many with the whole file."""
+    size, asked = len(content), re.findall(r"(\d+)-(\d*)", header or "")
+    if not asked or (len(asked) > 1 and not joins_ranges):
+        return 200, {}, content
+    spans = [(int(first), min(int(last or size) + 1, size)) for first, last in asked if int(first) < size]
+    parts = [(f"bytes {start}-{stop - 1}/{size}", content[start:stop]) for start, stop in spans]
+    if not parts:
+        return 416, {"Content-Range": f"bytes */{size}"}, b""
+    if len(parts) == 1:
+        return 206, {"Content-Range": parts[0][0]}, parts[0][1]
+    head = "\r\n--cut\r\nContent-Type: application/octet-stream\r\nContent-Range: {}\r\n\r\n"
+    body = b"".join(head.format(span).encode() + data for span, data in parts) + b"\r\n--cut--\r\n"
+    return 206, {"Content-Type": "multipart/byteranges; boundary=cut"}, body
+
 
 class RangeServer(ThreadingHTTPServer):
     request_queue_size = 256
@@ -18,7 +36,7 @@ class RangeServer(ThreadingHTTPServer):
         self.served = []
         """(path, bytes) for each request."""
         self.failure_status = None
-        self.honours_ranges = True
+        self.honours_ranges = self.joins_ranges = True
 
     def totals(self, suffix=""):
         """Requests and bytes for the paths that end so."""
@@ -34,29 +52,23 @@ class _Handler(BaseHTTPRequestHandler):
     disable_nagle_algorithm = True
 
     def do_GET(self):
-        path = unquote(urlsplit(self.path).path)
-        file = self.server.root / path.lstrip("/")
-        if self.server.failure_status or not file.is_file():
-            return self._answer(path, self.server.failure_status or 404, b"")
-        asked = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
-        if not (asked and self.server.honours_ranges):
-            return self._answer(path, 200, file.read_bytes())
-        size, start = file.stat().st_size, int(asked[1])
-        stop = min(int(asked[2] or size) + 1, size)
-        if start >= size:
-            return self._answer(path, 416, b"", f"bytes */{size}")
-        with file.open("rb") as opened:
-            opened.seek(start)
-            return self._answer(path, 206, opened.read(stop - start), f"bytes {start}-{stop - 1}/{size}")
-
-    def _answer(self, path, status, body, content_range=None):
-        self.server.served.append((path, len(body)))
+        server, path = self.server, unquote(urlsplit(self.path).path, errors="surrogateescape")
+        file = server.root / path.lstrip("/")
+        if server.failure_status or not file.is_file():
+            status, headers, body = server.failure_status or 404, {}, b""
+        else:
+            content = np.memmap(file, np.uint8, "r").data if file.stat().st_size else b""
+            asked = self.headers.get("Range") if server.honours_ranges else None
+            status, headers, body = answer_ranges(content, asked, server.joins_ranges)
+        sent = body if self.command == "GET" else b""
+        server.served.append((path, len(sent)))
         self.send_response(status)
-        self.send_header("Content-Length", str(len(body)))
-        if content_range:
-            self.send_header("Content-Range", content_range)
+        for name, value in {"Content-Length": len(body), **headers}.items():
+            self.send_header(name, str(value))
         self.end_headers()
-        self.wfile.write(body)
+        self.wfile.write(sent)
+
+    do_HEAD = do_GET
 
     def log_message(self, *_):
         pass

@@ -16,6 +16,11 @@ import pytest
 ERRORS = {
     "AccessDenied": "403 Forbidden",
     "InternalError": "500 Internal Server Error",
+    "NoSuchKey": "404 Not Found",
+    "ConditionalRequestConflict": "409 Conflict",
+    "PreconditionFailed": "412 Precondition Failed",
+    "bare 429": "429 Too Many Requests",
+    "NotImplemented": "501 Not Implemented",
     "SlowDown": "503 Slow Down",
     "XMinioStorageFull": "507 Insufficient Storage",
 }
@@ -30,6 +35,8 @@ class S3Server:
 
         logging.getLogger("werkzeug").setLevel(logging.ERROR)
         self.requests = []
+        self.on_create = None
+        """Like a fault, for create-only writes: it takes the path."""
         self._fault = None
         self._moto = DomainDispatcherApplication(create_backend_app)
         # S3 checks a condition and writes in one step; moto does not, unless requests take turns.
@@ -59,10 +66,12 @@ class S3Server:
 
     def _serve(self, environ, start_response):
         method, path, fault = environ["REQUEST_METHOD"], environ["PATH_INFO"], self._fault
-        if code := fault and fault(method, path):
+        is_create = method == "PUT" and "HTTP_IF_NONE_MATCH" in environ
+        if code := (is_create and self.on_create and self.on_create(path)) or (fault and fault(method, path)):
             environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
             start_response(ERRORS[code], [("Content-Type", "application/xml")])
-            return [f"<Error><Code>{code}</Code><Message>{ERRORS[code]}</Message></Error>".encode()]
+            body = f"<Error><Code>{code}</Code><Message>{ERRORS[code]}</Message></Error>"
+            return [b"" if code.startswith("bare") else body.encode()]
         with self._turn:
             body = b"".join(self._moto(environ, start_response))
         self.requests.append((method, path, len(body)))

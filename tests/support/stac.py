@@ -16,6 +16,8 @@ from urllib.parse import parse_qsl, unquote, urlencode, urlsplit
 import pytest
 import shapely
 
+from tests.support.range_server import answer_ranges
+
 SIGNATURE = "s3cr3t%2Bsig"
 
 
@@ -34,13 +36,13 @@ class Web:
     /open/NAME, /box/NAME  ``files[NAME]``, with ranges and no listing; /box wants a token
     /hook                  collects ``posts``
 
-    ``fault(request)`` may return a status, or (status, headers), to answer with instead.
+    ``fault(request)`` may return a status, (status, headers) or (status, headers, body) to send instead.
     """
 
     def __init__(self):
         self.items, self.requests, self.posts, self.files = [], [], [], {}
         self.fault = lambda request: None
-        self.allows_post, self.honours_ranges = True, True
+        self.allows_post = self.honours_ranges = self.joins_ranges = True
         self.token_life_s, self.token_uses, self.tokens = 2700, 10**9, {}
         self.refusals = self.bytes_served = 0
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
@@ -65,7 +67,7 @@ class Web:
     def answer(self, request):
         self.requests.append(request)
         if fault := self.fault(request):
-            return (*fault, b"") if isinstance(fault, tuple) else (fault, {}, b"")
+            return (*fault, b"")[:3] if isinstance(fault, tuple) else (fault, {}, b"")
         _, area, name = [*request.path.split("/", 2), ""][:3]
         if area == "api":
             return self._search(request) if name else _json(self._landing_page())
@@ -77,7 +79,7 @@ class Web:
         if area == "box" and not self._admits(request.query):
             self.refusals += 1
             return 403, {}, b""
-        return self._file(name, request.headers.get("Range"))
+        return self._file(name, request)
 
     def _landing_page(self):
         search = {"rel": "search", "href": f"{self.api}/search"}
@@ -113,21 +115,17 @@ class Web:
         token["uses"] -= 1
         return token["uses"] >= 0 and time.time() < token["ends_at"]
 
-    def _file(self, name, span):
+    def _file(self, name, request):
+        span = request.headers.get("Range")
         try:
             content = self.files[name]
         except KeyError:
             return 404, {}, b""
-        status, headers = 200, {"Content-Type": "application/octet-stream"}
-        if span and self.honours_ranges:
-            first, last = re.fullmatch(r"bytes=(\d+)-(\d*)", span).groups()
-            first, last = int(first), min(int(last or len(content)), len(content) - 1)
-            if first > last:
-                return 416, {"Content-Range": f"bytes */{len(content)}"}, b""
-            status, headers["Content-Range"] = 206, f"bytes {first}-{last}/{len(content)}"
-            content = content[first : last + 1]
-        self.bytes_served += len(content)
-        return status, headers, content
+        status, headers, body = answer_ranges(
+            content, span if self.honours_ranges else None, self.joins_ranges
+        )
+        self.bytes_served += len(body) if request.method == "GET" else 0
+        return status, {"Content-Type": "application/octet-stream", **headers}, body
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -141,9 +139,9 @@ class _Handler(BaseHTTPRequestHandler):
         for name, value in {"Content-Length": len(content), **headers}.items():
             self.send_header(name, str(value))
         self.end_headers()
-        self.wfile.write(content)
+        self.wfile.write(b"" if self.command == "HEAD" else content)
 
-    do_POST = do_GET
+    do_POST = do_HEAD = do_GET
 
     def log_message(self, *_):
         pass

@@ -316,8 +316,11 @@ class HttpStore(HTTPFileSystem):
         async def read(reply: _Reply) -> tuple[dict[str, Any], Claim]:
             await reply.read(SNIFFED_BYTES)
             response = reply.response
-            size = {200: response.content_length, 416: 0}.get(reply.status, -1)
-            size = reply.span()[2] if size == -1 else size
+            size = 0 if reply.status == 416 else response.content_length
+            if reply.status not in (200, 416):
+                start, _, size = reply.span()
+                if start:
+                    raise _BadReply("the answer is another part of the file")
             mimetype = "text/html" if reply.is_page else response.content_type
             stamps = {
                 key: response.headers[key] for key in ("ETag", "Last-Modified") if key in response.headers

@@ -12,6 +12,7 @@ from wakeflow import InputError
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.geometry.grid import Window
 from wakeflow.scenes.sources.expand import describe_sources, expand_sources
+from wakeflow.scenes.sources.folders import survey_files
 
 
 def names(*arguments):
@@ -75,8 +76,28 @@ def test_one_acquisition_in_three_layouts_is_one_scene(tmp_path, safes):
     safe = safes[0][0]
     zipped = shutil.make_archive(tmp_path / safe.stem.replace("AB12", "FFFF"), "zip", safe.parent, safe.name)
     layouts = [safe, safe / "manifest.safe", zipped, to_cloud_layout(safe, tmp_path)]
-    (source,) = expand_sources(layouts)
-    assert {next(expand_sources(layout)).open().scene_id for layout in layouts} == {source.scene_id}
+    copies = list(expand_sources([*layouts, safe]))
+    assert len(copies) == 4, "each is kept, to fall back on"
+    assert len({name for copy in copies for name in (copy.scene_id, copy.open().scene_id)}) == 1
+
+
+def test_odd_file_names_are_listed_and_stay_apart(tmp_path):
+    odd = ["M\udce1laga", "M\udce2laga", "a::b", "it's #1 50%", "new\nline", "what?"]
+    for name in odd:
+        chip(tmp_path / f"{name}.npy")
+    (tmp_path / "dangling.npy").symlink_to(tmp_path / "gone")
+    (tmp_path / "loop").symlink_to(tmp_path / "loop")
+    sources = [source for source in expand_sources(tmp_path) if source.problem is None]
+    opened = [source for source in sources if "dangling" not in source.name]
+    assert [source.open().shape for source in opened] == [(8, 8)] * len(odd)
+    assert len({source.name.encode() for source in opened}) == len(odd)
+    assert survey_files(str(tmp_path / f"{odd[0]}.npy"), None).size_bytes == 384
+
+
+def test_urls_that_differ_in_their_query_are_two_sources(web):
+    web.files["get"] = b"II*\0"
+    urls = [f"{web.url}/open/get?id={number}&sig={renewal}" for number in (1, 2) for renewal in "ab"]
+    assert [source.url for source in expand_sources(urls)] == urls[::2]
 
 
 def test_arrays_are_sources():

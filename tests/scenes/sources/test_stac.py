@@ -1,14 +1,17 @@
 import dataclasses
 import json
+from urllib.parse import parse_qsl
 
+import numpy as np
 import pytest
 import shapely
+import tifffile
 
 from tests.support.stac import Web, grd_item, grd_name
 from wakeflow import InputError
 from wakeflow.config.stac import StacSettings
 from wakeflow.scenes.sources.expand import describe_sources, expand_sources
-from wakeflow.scenes.sources.stac import listing
+from wakeflow.scenes.sources.stac import presets as known
 
 
 def item(day, **fields):
@@ -153,11 +156,11 @@ def test_headers_go_to_the_catalogues_own_host_only(web):
 @pytest.fixture
 def presets(web, monkeypatch):
     """The real presets with their addresses moved to loopback."""
-    for name, preset in listing.PRESETS.items():
+    for name, preset in known.PRESETS.items():
         moved = dataclasses.replace(
             preset, api_url=web.api, token_url=preset.token_url and f"{web.url}/token"
         )
-        monkeypatch.setitem(listing.PRESETS, name, moved)
+        monkeypatch.setitem(known.PRESETS, name, moved)
 
 
 @pytest.mark.usefixtures("presets")
@@ -174,7 +177,8 @@ def test_each_preset_prepares_its_catalogues_real_items(web, samples):
     assert esa.url.endswith("_COG.SAFE") and "eodata" in esa.storage_options["endpoint_url"]
     assert azure.url.endswith("_8A8A") and azure.storage_options["token_url"] == f"{web.url}/token"
     assert aws.storage_options["profile"] == "mine"
-    assert len(list(expand_sources([aws, esa, azure]))) == 2, "the first two are one acquisition"
+    copies = [source.scene_id for source in expand_sources([aws, esa, azure, aws])]
+    assert (len(copies), len(set(copies))) == (3, 2), "the first two are one acquisition"
     assert not web.tokens
 
 
@@ -184,6 +188,65 @@ def test_a_preset_is_not_searched_without_limits(web):
     with pytest.raises(InputError, match="--aoi"):
         source.open()
     assert not web.requests
+
+
+@pytest.fixture
+def planetary(web, safes, monkeypatch):
+    """Planetary Computer on loopback: an item whose product is in a private container."""
+    moved = {"api_url": web.api, "token_url": f"{web.url}/token", "asset_hosts": (web.url[7:],)}
+    preset = dataclasses.replace(known.PRESETS["planetary-computer"], **moved)
+    monkeypatch.setitem(known.PRESETS, "planetary-computer", preset)
+    web.publish(safes[0][0])
+    return grd_item(f"{web.url}/box/{safes[0][0].name}")
+
+
+@pytest.mark.parametrize("route", ["object", "file", "file without links"])
+def test_an_item_that_was_signed_long_ago_is_signed_afresh(web, planetary, tmp_path, route):
+    planetary["assets"]["vv"]["href"] += "?st=2024-01-01&se=2024-01-02&sp=rl&sig=expired"
+    if route != "file without links":
+        planetary["links"] = [{"rel": "self", "href": f"{web.api}/collections/sentinel-1-grd/items/a"}]
+    save(tmp_path, {"item.json": planetary})
+    (source,) = expand_sources(planetary if route == "object" else tmp_path / "item.json")
+    assert source.open().shape == (384, 384)
+    assert (len(web.tokens), web.refusals) == (1, 0)
+
+
+def test_a_real_saved_item_gets_its_preset(samples):
+    (source,) = expand_sources(samples / "products/stac/planetary-computer/s1-grd.json")
+    assert source.storage_options["token_url"] == known.PRESETS["planetary-computer"].token_url
+
+
+@pytest.mark.usefixtures("planetary")
+@pytest.mark.parametrize("ending", ["", "/items", "/items?sortby=id"])
+def test_a_collection_of_a_preset_is_searched_in_pages_that_it_allows(web, ending):
+    """Its /items answers from a cache, whatever was asked."""
+    collection = "/api/collections/sentinel-1-grd"
+    stale = {"type": "FeatureCollection", "features": [item(1)]}
+    documents = {collection: catalog(("items", f"{web.url}{collection}/items")), f"{collection}/items": stale}
+
+    def answer(request):
+        if request.path in documents:
+            return 200, {"Content-Type": "application/json"}, json.dumps(documents[request.path]).encode()
+        query = request.body or dict(parse_qsl(request.query))
+        return 400 if int(query["limit"]) > 1000 or "sentinel-1-grd" not in query["collections"] else None
+
+    web.items, web.fault = [item(day) for day in range(1, 6)], answer
+    assert days(web.url + collection + ending, start="2024-05-03", page_size=5000) == [3, 4, 5]
+
+
+def test_each_item_that_cannot_be_used_is_reported(web):
+    web.items = [item(1, assets={}), item(2, assets={})]
+    assert len([source.problem for source in expand_sources(web.api)]) == 2
+
+
+def test_an_outage_of_an_rtc_scenes_grd_is_not_its_absence(web, tmp_path):
+    tifffile.imwrite(tmp_path / "vv.rtc.tiff", np.ones((8, 8), np.float32))
+    parent = [{"rel": "derived_from", "href": f"{web.url}/open/grd.json"}]
+    (source,) = expand_sources(item(1, assets={"vv": {"href": str(tmp_path / "vv.rtc.tiff")}}, links=parent))
+    assert any("HTTP 404" in warning for warning in source.open().warnings)
+    web.fault = lambda request: (200, {}, b"<html>Back soon</html>")
+    with pytest.raises(OSError, match="web page"):
+        source.open()
 
 
 def test_real_items_lead_to_their_products(samples):
@@ -208,6 +271,14 @@ def test_real_items_lead_to_their_products(samples):
 )
 def test_dates_as_people_type_them(text):
     assert StacSettings(start=text).start.isoformat() == "2024-05-01T00:00:00+00:00"
+
+
+@pytest.mark.parametrize(
+    ("text", "first", "last"), [("2024-02", "2024-02-01", "2024-02-29"), (2024, "2024-01-01", "2024-12-31")]
+)
+def test_a_month_or_a_year_counts_whole(text, first, last):
+    settings = StacSettings(start=text, end=text)
+    assert (f"{settings.start:%F %R}", f"{settings.end:%F %R}") == (f"{first} 00:00", f"{last} 23:59")
 
 
 def test_an_ambiguous_date_is_refused():

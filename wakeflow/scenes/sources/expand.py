@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 from shapely.geometry.base import BaseGeometry
@@ -10,12 +11,13 @@ from shapely.geometry.base import BaseGeometry
 from wakeflow.config.stac import StacSettings
 from wakeflow.errors import InputError, WakeflowError, redact
 from wakeflow.io.aoi import read_aoi
-from wakeflow.io.http import is_http
 from wakeflow.io.storage import resolve
 from wakeflow.scenes.identity import scene_id_from_name
-from wakeflow.scenes.sources.folders import NothingFoundError, find_scenes, glob_files
+from wakeflow.scenes.sources.folders import NothingFoundError, deliveries, find_scenes, glob_files, url_of
 from wakeflow.scenes.sources.source import Source
-from wakeflow.scenes.sources.stac.listing import names_stac, preset_for, sources_at, sources_in
+from wakeflow.scenes.sources.stac.listing import names_stac, sources_at, sources_in
+from wakeflow.scenes.sources.stac.presets import preset_for
+from wakeflow.urls import is_http, public_url, split_url
 
 __all__ = ["Source", "describe_sources", "expand_sources"]
 
@@ -25,19 +27,36 @@ def expand_sources(
     storage_options: Mapping[str, Any] | None = None,
     stac: StacSettings | None = None,
     aoi: Any = None,
+    first_number: int = 1,
 ) -> Iterator[Source]:
-    """Yield each scene once, lazily. ``aoi`` and ``stac`` select among STAC items only.
+    """Yield each copy of each scene once, lazily. ``aoi`` and ``stac`` select among STAC items only.
 
+    Sources without a name are numbered from ``first_number``.
     What cannot be listed (a missing path, a search that fails) yields a Source that fails on opening.
     """
     area = None if aoi is None else read_aoi(aoi, storage_options)
     seen: set[str] = set()
-    for index, given in enumerate([sources] if _is_single(sources) else sources):
-        for source in _expand(given, index, storage_options, stac or StacSettings(), area):
-            identity = source.scene_id or source.url
-            if identity not in seen or source.array is not None:
-                seen.add(identity)
+    for number, given in enumerate(each_source(sources), first_number):
+        for source in _expand(given, number, storage_options, stac or StacSettings(), area):
+            if source.name not in seen or source.array is not None:
+                seen.add(source.name)
                 yield source
+
+
+def each_source(sources: Any) -> Iterable[Any]:
+    """One source or many, as many. Files of one delivery, as a shell's ``*.tif`` gives them, become one."""
+    if is_single(sources):
+        return [sources]
+    if not isinstance(sources, list | tuple):
+        return sources  # type: ignore[no-any-return]
+    parts = {
+        k: split_url(os.fspath(each)) for k, each in enumerate(sources) if isinstance(each, str | os.PathLike)
+    }
+    # A signature may cover only its own file.
+    paths = {k: each.scheme + each.host + each.path for k, each in parts.items() if not each.query}
+    grouped = deliveries(dict.fromkeys(paths.values()))
+    kept = [each for k, each in enumerate(sources) if k not in paths or paths[k] in grouped]
+    return kept or sources
 
 
 def describe_sources(sources: Iterable[Source]) -> str:
@@ -45,14 +64,15 @@ def describe_sources(sources: Iterable[Source]) -> str:
     listed = list(sources)
     scenes = [source for source in listed if source.problem is None]
     with ThreadPoolExecutor(4) as pool:
-        sizes = list(pool.map(_size_bytes, scenes))
-    lines = [f"{_in_units(size):>9}  {source.name}" for source, size in zip(scenes, sizes, strict=True)]
+        sizes = list(pool.map(size_bytes, scenes))
+    lines = [f"{in_units(size):>9}  {source.name}" for source, size in zip(scenes, sizes, strict=True)]
     lines += [f"{'failed':>9}  {redact(source.problem)}" for source in listed if source.problem is not None]
-    total = f"{len(scenes)} scene{'s' * (len(scenes) != 1)}, {_in_units(sum(filter(None, sizes)))}"
+    total = f"{len(scenes)} scene{'s' * (len(scenes) != 1)}, {in_units(sum(filter(None, sizes)))}"
     return "\n".join([*lines, total + (f" and {sizes.count(None)} of unknown size" if None in sizes else "")])
 
 
-def _is_single(given: Any) -> bool:
+def is_single(given: Any) -> bool:
+    """Whether this is one source, and not a collection of them."""
     return (
         isinstance(given, str | os.PathLike | Mapping | Source)
         or hasattr(given, "dims")
@@ -62,15 +82,15 @@ def _is_single(given: Any) -> bool:
 
 
 def _expand(
-    given: Any, index: int, options: Mapping[str, Any] | None, stac: StacSettings, aoi: BaseGeometry | None
+    given: Any, number: int, options: Mapping[str, Any] | None, stac: StacSettings, aoi: BaseGeometry | None
 ) -> Iterator[Source]:
     if isinstance(given, Source):
         yield given
         return
     if hasattr(given, "shape") or hasattr(given, "dims"):
-        yield Source(f"array-{index + 1}", array=given)
+        yield Source(f"array-{number}", array=given)
         return
-    url = f"source-{index + 1}"
+    url = f"source-{number}"
     try:
         if not isinstance(given, str | os.PathLike):
             yield from sources_in(given, options, stac, aoi)
@@ -97,20 +117,29 @@ def _expand(
 
 def _from_store(url: str, options: Mapping[str, Any] | None) -> Iterator[Source]:
     is_empty = True
-    for found, info in find_scenes(url, options):
+    for location, files, problem in find_scenes(url, options):
         is_empty = False
-        if isinstance(info, Exception):
-            yield Source.failed(found, info)
-        else:
-            location = resolve(found, options)
-            name = location.parent.name if location.name.lower() == "manifest.safe" else location.name
-            size_bytes = info.get("size") if name == location.name else None
-            yield Source(found, options, scene_id_from_name(name), size_bytes)
+        found = url_of(location, url)
+        if problem is not None:
+            yield Source.failed(found, problem)
+            continue
+        if location.name.lower() == "manifest.safe":
+            location, files = location.parent, ()
+        yield Source(
+            found,
+            options,
+            scene_id_from_name(location.name),
+            sum(file.size_bytes for file in files) or None,
+            modified_s=max((file.modified_s for file in files), default=0) or None,
+            etag=" ".join(file.etag for file in files if file.etag) or None,
+            companions=tuple(url_of(replace(location, path=file.key), url) for file in files[1:]),
+        )
     if is_empty:
-        raise NothingFoundError(f"{redact(url)}: no scenes found there")
+        raise NothingFoundError(f"{public_url(url)}: no scenes found there")
 
 
-def _size_bytes(source: Source) -> int | None:
+def size_bytes(source: Source) -> int | None:
+    """A scene's size, asking its store if the listing did not say."""
     if source.size_bytes is not None:
         return source.size_bytes
     if source.array is not None:
@@ -122,12 +151,14 @@ def _size_bytes(source: Source) -> int | None:
         location = location.parent if location.name.lower() == "manifest.safe" else location
         if is_http(source.url) and source.scene_id and location.suffix != ".zip":
             return None  # a web server does not say what a folder holds
-        return int(location.fs.du(location.path)) or None
+        return (
+            location.size() if location.is_file() else sum(file.size_bytes for file in location.files())
+        ) or None
     except Exception:  # A size is a courtesy, and cloud libraries raise types of their own.
         return None
 
 
-def _in_units(size_bytes: int | None) -> str:
+def in_units(size_bytes: int | None) -> str:
     if size_bytes is None:
         return "?"
     exponent = min((len(str(size_bytes)) - 1) // 3, 4)

@@ -3,28 +3,38 @@
 import glob
 import hashlib
 import os
-from collections.abc import Iterator, Mapping
+import posixpath
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
-from typing import Any
-from urllib.parse import urlsplit
+from functools import partial
+from typing import Any, NamedTuple
+
+import fsspec
 
 from wakeflow.errors import InputError, redact
-from wakeflow.io.http import is_http
-from wakeflow.io.storage import Location, resolve
+from wakeflow.io.storage import Location, StoredFile, resolve
 from wakeflow.scenes.identity import scene_id_from_name
 from wakeflow.scenes.open import is_product
+from wakeflow.scenes.readers.deliveries import group_files
+from wakeflow.urls import is_http, split_url
 
 _MAX_DEPTH = 16
 _PARTIAL_SUFFIXES = (".part", ".partial", ".crdownload", ".filepart", ".download", ".tmp", ".aria2")
 _CATALOGUE_MARKER = "wakeflow-catalogue.json"
 
-Found = tuple[str, Mapping[str, Any] | Exception]
-"""A scene's URL with fsspec's description of it, or a folder's URL with the reason it cannot be listed."""
-
 
 class NothingFoundError(InputError):
     """A folder, prefix or glob holds no scene."""
+
+
+class Found(NamedTuple):
+    """A scene, or a folder with the reason it cannot be listed."""
+
+    location: Location
+    files: Sequence[StoredFile] = ()
+    """Of a scene that is one file or several side by side, keyed by path. The one that opens it is first."""
+    problem: Exception | None = None
 
 
 @dataclass(frozen=True)
@@ -47,21 +57,18 @@ def find_scenes(url: str, storage_options: Mapping[str, Any] | None) -> Iterator
     root.fs.invalidate_cache()
     info = root.info()
     if info is None and glob.has_magic(root.path):
-        matches = root.fs.glob(root.path, detail=True)
-        found = _among(root, [{**matches[path], "name": path} for path in sorted(matches)], 0, set())
-    elif info is None and not is_http(url):
+        matches = _glob(root)
+        return _among(root, [{**matches[path], "name": path} for path in sorted(matches)], 0, set())
+    if info is None and not is_http(url):
         # In a bucket, a prefix exists only while something is under it.
         bucket = replace(root, path=root.path.partition("/")[0])
         is_empty_prefix = (
             bucket.path not in ("", root.path) and not root.is_local and bucket.info() is not None
         )
         raise (NothingFoundError if is_empty_prefix else InputError)(f"{root}: no such file or folder")
-    elif info is not None and _is_folder(root, info) and not _is_scene(root):
-        found = _inside(root, 0, set())
-    else:
-        found = iter([(root, {} if info is None or _is_folder(root, info) else info)])
-    for location, description in found:
-        yield _url_of(location, url), description
+    if info is None or not _is_folder(root, info):
+        return iter([Found(root, [StoredFile.of(root.path, info)] if info else ())])
+    return iter([Found(root)]) if _is_scene(root) else _inside(root, 0, set())
 
 
 def glob_files(url: str, storage_options: Mapping[str, Any] | None) -> list[str]:
@@ -70,85 +77,94 @@ def glob_files(url: str, storage_options: Mapping[str, Any] | None) -> list[str]
     if not glob.has_magic(root.path) or root.info() is not None:
         return [url]
     root.fs.invalidate_cache()
-    return [_url_of(replace(root, path=path), url) for path in sorted(root.fs.glob(root.path))]
+    return [url_of(replace(root, path=path), url) for path in sorted(_glob(root))]
 
 
-def survey_files(url: str, storage_options: Mapping[str, Any] | None) -> FileSurvey:
-    """Look at a file, at all the files under a folder, or at those that match a glob."""
-    try:
-        files = _files_at(url, storage_options)
-    except InputError:
-        raise
-    except Exception as error:  # Cloud libraries raise types of their own.
-        raise OSError(redact(f"{url}: cannot be listed: {error}")) from None
-    facts = [(path, info.get("size") or 0, _modified_s(info)) for path, info in sorted(files.items())]
-    # Copying can keep a file's old modification time, but not the time its inode last changed.
-    times = [max(_modified_s(info), _seconds(info.get("created"))) for info in files.values()]
+def deliveries(paths: Iterable[str]) -> dict[str, list[str]]:
+    """The files of each scene, under the path that opens it. Masks and previews belong to none."""
+    by_folder = defaultdict(list)
+    for path in paths:
+        name = posixpath.basename(path)
+        by_folder[path.removesuffix(name)].append(name)
+    return {
+        folder + first: [folder + name for name in names]
+        for folder, listed in by_folder.items()
+        for first, names in group_files(listed).items()
+    }
+
+
+def survey_files(
+    url: str, storage_options: Mapping[str, Any] | None, companions: Sequence[str] = ()
+) -> FileSurvey:
+    """Look at a file and its companions, at all the files under a folder, or at those that match a glob."""
+    files: dict[str, StoredFile] = {}
+    for match in (*glob_files(url, storage_options), *companions):
+        location = resolve(match, storage_options)
+        info = location.info()
+        if info is not None and info["type"] == "directory":
+            files |= {(location / file.key).path: file for file in location.files()}
+        elif info is not None:
+            files[location.path] = StoredFile.of(location.path, info)
+    facts = [(path, file.size_bytes, file.modified_s) for path, file in sorted(files.items())]
     return FileSurvey(
         stamp=hashlib.sha256(repr(facts).encode()).hexdigest()[:16],
-        size_bytes=sum(size for _, size, _ in facts),
-        changed_s=max(times, default=0) or None,
+        size_bytes=sum(file.size_bytes for file in files.values()),
+        changed_s=max((max(file.modified_s, file.created_s) for file in files.values()), default=0) or None,
         is_partial=any(path.lower().endswith(_PARTIAL_SUFFIXES) for path in files),
     )
 
 
-def _files_at(url: str, storage_options: Mapping[str, Any] | None) -> dict[str, Mapping[str, Any]]:
-    files: dict[str, Mapping[str, Any]] = {}
-    for match in glob_files(url, storage_options):
-        location = resolve(match, storage_options)
-        location.fs.invalidate_cache(location.path)
-        info = location.info()
-        if info is not None and info["type"] == "directory":
-            files |= location.fs.find(location.path, detail=True)
-        elif info is not None:
-            files[location.path] = info
-    return files
+def _glob(pattern: Location) -> dict[str, Mapping[str, Any]]:
+    with pattern.storage_errors():
+        return dict(pattern.request(partial(pattern.fs.glob, pattern.path, detail=True)))
 
 
-def _modified_s(info: Mapping[str, Any]) -> float:
-    return max(_seconds(info.get(key)) for key in ("mtime", "LastModified", "last_modified"))
-
-
-def _seconds(moment: object) -> float:
-    if isinstance(moment, datetime):
-        return moment.timestamp()
-    return float(moment) if isinstance(moment, int | float) else 0.0
-
-
-def _inside(folder: Location, depth: int, seen: set[Any]) -> Iterator[tuple[Location, Any]]:
+def _inside(folder: Location, depth: int, seen: set[Any]) -> Iterator[Found]:
     if depth > _MAX_DEPTH:
-        yield folder, InputError(f"{folder}: folders are nested more than {_MAX_DEPTH} deep")
+        yield Found(folder, problem=InputError(f"{folder}: folders are nested more than {_MAX_DEPTH} deep"))
         return
     try:
-        entries = folder.fs.ls(folder.path, detail=True)
+        entries = folder.request(partial(folder.fs.ls, folder.path, detail=True))
     except FileNotFoundError:
         return
     except OSError as error:
-        yield folder, OSError(f"{folder}: cannot be listed: {redact(error.strerror or error)}")
+        yield Found(folder, problem=OSError(f"{folder}: cannot be listed: {redact(error.strerror or error)}"))
         return
     entries = [entry for entry in entries if entry["name"].rstrip("/") != folder.path.rstrip("/")]
     if not any(entry["name"].endswith(f"/{_CATALOGUE_MARKER}") for entry in entries):
         yield from _among(folder, sorted(entries, key=lambda entry: entry["name"]), depth, seen)
 
 
-def _among(
-    root: Location, entries: list[Mapping[str, Any]], depth: int, seen: set[Any]
-) -> Iterator[tuple[Location, Any]]:
-    taken: set[str] = set()
+def _among(root: Location, entries: list[Mapping[str, Any]], depth: int, seen: set[Any]) -> Iterator[Found]:
+    infos: dict[str, Mapping[str, Any]] = {}
     for entry in entries:
         location = replace(root, path=entry["name"].rstrip("/"))
         # Hidden names are copies in progress and other programs' litter.
-        if location.name.startswith((".", "__MACOSX")) or _has_ancestor_in(location.path, taken):
+        if not location.name.startswith((".", "__MACOSX")):
+            infos[location.path] = _link_target(location, entry) if entry.get("islink") else entry
+    grouped = deliveries(path for path, info in infos.items() if info["type"] != "directory")
+    taken: set[str] = set()
+    for path, info in infos.items():
+        location, is_folder = replace(root, path=path), info["type"] == "directory"
+        if _has_ancestor_in(path, taken) or not (is_folder or path in grouped):
             continue
-        info = (location.info() or entry) if entry.get("islink") else entry
-        is_folder = info["type"] == "directory"
-        if _is_scene(location):
-            yield location, {} if is_folder else info
-        elif is_folder and (identity := _identity(location)) not in seen:
-            seen.add(identity)
-            yield from _inside(location, depth + 1, seen)
+        try:
+            if _is_scene(location):
+                yield Found(location, [StoredFile.of(each, infos[each]) for each in grouped.get(path, ())])
+            elif is_folder and (identity := _identity(location)) not in seen:
+                seen.add(identity)
+                yield from _inside(location, depth + 1, seen)
+        except (InputError, OSError) as error:  # one bad entry must not hide those after it
+            yield Found(location, problem=error)
         if is_folder:
-            taken.add(location.path)
+            taken.add(path)
+
+
+def _link_target(link: Location, entry: Mapping[str, Any]) -> Mapping[str, Any]:
+    try:
+        return link.info() or entry
+    except OSError:  # a link to itself
+        return entry
 
 
 def _is_scene(location: Location) -> bool:
@@ -171,16 +187,16 @@ def _has_ancestor_in(path: str, folders: set[str]) -> bool:
     return any(path[:index] in folders for index, letter in enumerate(path) if letter == "/")
 
 
-def _url_of(location: Location, root_url: str) -> str:
+def url_of(location: Location, root_url: str) -> str:
     """A URL that another process can resolve to this location, with the root's credentials."""
     if location.is_local:
         return location.path
     if is_http(root_url):
-        return urlsplit(root_url)._replace(path=urlsplit(location.path).path).geturl()
+        return split_url(root_url)._replace(path=split_url(location.path).path).joined()
     first, chain, rest = root_url.partition("::")
     if "://" not in first:  # a cache in front of the store
-        return first + chain + _url_of(location, rest)
+        return first + chain + url_of(location, rest)
     # Each filesystem strips a different part of a URL: the protocol, or the user and host too.
-    root_path = location.fs._strip_protocol(first)
+    root_path = fsspec.core.strip_protocol(first)
     prefix = first[: first.rindex(root_path)] if root_path and root_path in first else first.rstrip("/") + "/"
     return prefix + location.path + chain + rest

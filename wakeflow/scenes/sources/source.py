@@ -1,13 +1,12 @@
 """A scene that has been found but not opened. It is what the client sends to a worker."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from wakeflow.config.scenes import SceneSettings
 from wakeflow.config.stac import StacSettings
 from wakeflow.errors import InputError, WakeflowError, redact
-from wakeflow.io.http import is_http
 from wakeflow.io.storage import Location, resolve
 from wakeflow.scenes.open import open_product
 from wakeflow.scenes.product import Product
@@ -15,6 +14,7 @@ from wakeflow.scenes.readers.bands import open_bands
 from wakeflow.scenes.sources.folders import NothingFoundError
 from wakeflow.scenes.sources.stac.items import ItemAssets, item_assets
 from wakeflow.scenes.sources.stac.walk import StacWalk
+from wakeflow.urls import is_http, public_url
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,11 +30,18 @@ class Source:
     assets: ItemAssets | None = field(default=None, compare=False)
     array: Any = field(default=None, compare=False)
     """An xarray object, in place of a file."""
+    modified_s: float | None = field(default=None, compare=False)
+    """Like ``size_bytes`` and ``etag``, what the listing said of its files; None for a folder."""
+    etag: str | None = field(default=None, compare=False)
+    companions: tuple[str, ...] = field(default=(), compare=False)
+    """The URLs of further files beside this one that belong to the scene."""
 
     @classmethod
     def failed(cls, url: str, error: Exception) -> Self:
         """Keeps a plain copy of the error: its causes may not pickle, and may quote a signed URL."""
-        message = redact(error if isinstance(error, WakeflowError | OSError) else f"{url}: {error!r}")
+        message = redact(
+            error if isinstance(error, WakeflowError | OSError) else f"{public_url(url)}: {error!r}"
+        )
         if "Unable to locate credentials" in message:
             message += "; for a public bucket, set the storage option anon=true"
         if isinstance(error, NothingFoundError):
@@ -43,7 +50,8 @@ class Source:
 
     @property
     def name(self) -> str:
-        return redact(self.url)
+        """Without secrets. It differs with the query, but not with a renewed signature."""
+        return public_url(self.url)
 
     def __repr__(self) -> str:
         return f"Source({self.name!r})"
@@ -56,7 +64,13 @@ class Source:
         return open_product(self.url if self.array is None else self.array, self.storage_options, settings)
 
     def _open_rasters(self, assets: ItemAssets, settings: SceneSettings | None) -> Product:
-        return open_bands(
+        grd: Location | None = None
+        warnings: tuple[str, ...] = ()
+        try:
+            grd = self._parent_product(assets.derived_from) if assets.derived_from else None
+        except (InputError, FileNotFoundError) as error:  # the scene is still worth searching
+            warnings = (f"the GRD item that it was derived from cannot be used: {redact(error)}",)
+        product = open_bands(
             {name: resolve(url, self.storage_options) for name, url in assets.rasters.items()},
             settings or SceneSettings(),
             scene_id=assets.scene_id,
@@ -65,13 +79,11 @@ class Source:
             start_time=assets.start_time,
             stop_time=assets.stop_time,
             gamma0=assets.gamma0,
-            grd=self._parent_product(assets.derived_from) if assets.derived_from else None,
+            grd=grd,
         )
+        return replace(product, warnings=product.warnings + warnings)
 
     def _parent_product(self, item_url: str) -> Location | None:
         walk = StacWalk(item_url, StacSettings(), None, None if is_http(item_url) else self.storage_options)
-        try:
-            parent = item_assets(walk.read(item_url), item_url)
-        except (InputError, FileNotFoundError):
-            return None  # the scene is still worth searching; its speeds will be null
+        parent = item_assets(walk.read(item_url), item_url)
         return resolve(parent.url, self.storage_options) if parent.is_product and parent.scene_id else None

@@ -8,17 +8,18 @@ import posixpath
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Any
-from urllib.parse import urljoin, urlsplit
+from urllib.parse import urljoin
 
 import shapely
 from shapely.geometry.base import BaseGeometry
 
 from wakeflow.errors import InputError
-from wakeflow.io.aoi import on_the_globe
-from wakeflow.io.http import is_http
+from wakeflow.io.aoi import check_nesting, on_the_globe
 from wakeflow.scenes.identity import safe_name, scene_id_from_name
+from wakeflow.times import utc
+from wakeflow.urls import is_http, split_url
 
 _POLARISATION_KEY = re.compile(r"(?:gamma0[-_]|sigma0[-_])?(vv|hh|vh|hv)(?:[-_]rtc)?")
 _SAFE_MEASUREMENT = re.compile(
@@ -103,6 +104,7 @@ def item_times(item: Mapping[str, Any]) -> tuple[datetime | None, datetime | Non
 def item_footprint(item: Mapping[str, Any]) -> BaseGeometry | None:
     """None if the item has none that can be believed, so that it is kept and the product decides."""
     try:
+        check_nesting(item["geometry"], "a STAC item")
         geometry = shapely.geometry.shape(item["geometry"])
     except (shapely.errors.ShapelyError, AttributeError, LookupError, TypeError, ValueError):
         return None
@@ -126,10 +128,13 @@ def join(base_url: str, href: str) -> str:
     if "://" in href:
         return href
     if is_http(base_url):
-        base, target = urlsplit(base_url), urlsplit(urljoin(base_url, href))
+        base = split_url(base_url)
+        target = split_url(urljoin(base.scheme + base.host + base.path, href))
+        if target.host != base.host:
+            return target.joined()
         # A signature on a static catalogue covers the files beside it.
-        inherits = base.path.endswith(".json") and target.netloc == base.netloc and not target.query
-        return (target._replace(query=base.query) if inherits else target).geturl()
+        inherits = base.path.endswith(".json") and not target.query
+        return base._replace(path=target.path, query=base.query if inherits else target.query).joined()
     protocol, separator, path = base_url.rpartition("://")
     return protocol + separator + posixpath.normpath(posixpath.join(posixpath.dirname(path), href))
 
@@ -156,10 +161,9 @@ def _properties(item: Mapping[str, Any]) -> Mapping[str, Any]:
 
 def _time(text: object) -> datetime | None:
     try:
-        moment = datetime.fromisoformat(str(text).upper())
-    except ValueError:
+        return utc(str(text))
+    except (ValueError, OverflowError):
         return None
-    return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
 def _path(url: str) -> str:

@@ -1,56 +1,19 @@
 """Turn a STAC URL, public preset or object into sources, each with the options that its store needs."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
 from typing import Any
-from urllib.parse import urlsplit
 
 from shapely.geometry.base import BaseGeometry
 
 from wakeflow.config.stac import StacSettings
-from wakeflow.errors import InputError, redact
-from wakeflow.io.http import is_http
+from wakeflow.errors import InputError
 from wakeflow.io.storage import resolve
 from wakeflow.scenes.identity import scene_id_from_name
 from wakeflow.scenes.sources.source import Source
 from wakeflow.scenes.sources.stac.items import item_assets, links
+from wakeflow.scenes.sources.stac.presets import Preset, preset_for, preset_of_item
 from wakeflow.scenes.sources.stac.walk import ENDPOINTS, StacWalk, is_stac
-
-
-@dataclass(frozen=True)
-class Preset:
-    api_url: str
-    collection: str = "sentinel-1-grd"
-    s3_options: dict[str, Any] = field(default_factory=dict)
-    token_url: str | None = None
-
-
-PRESETS = {
-    "earth-search": Preset(
-        "https://earth-search.aws.element84.com/v1",
-        s3_options={"requester_pays": True, "client_kwargs": {"region_name": "eu-central-1"}},
-    ),
-    "planetary-computer": Preset(
-        "https://planetarycomputer.microsoft.com/api/stac/v1",
-        token_url="https://planetarycomputer.microsoft.com/api/sas/v1/token",
-    ),
-    "copernicus": Preset(
-        "https://stac.dataspace.copernicus.eu/v1",
-        s3_options={
-            "endpoint_url": "https://eodata.dataspace.copernicus.eu",
-            # The free quota is four connections and 2,000 requests a minute.
-            "config_kwargs": {"max_pool_connections": 2, "retries": {"mode": "adaptive", "max_attempts": 10}},
-        },
-    ),
-}
-
-
-def preset_for(url: str) -> Preset | None:
-    """The preset with this name, or the one whose API this URL belongs to."""
-    for name, preset in PRESETS.items():
-        if url.lower().replace("_", "-") == name or f"{url}/".startswith(f"{preset.api_url}/"):
-            return preset
-    return None
+from wakeflow.urls import is_http, public_url, split_url
 
 
 def names_stac(url: str, options: Mapping[str, Any] | None, stac: StacSettings) -> bool:
@@ -81,7 +44,7 @@ def sources_at(
             )
         url = stac.api_url or preset.api_url
         stac = stac.model_copy(update={"collections": stac.collections or (preset.collection,)})
-    walk = StacWalk(url, stac, aoi, options)
+    walk = StacWalk(url, stac, aoi, options, preset)
     yield from _from_items(walk.items(), preset, options, stac)
 
 
@@ -111,9 +74,11 @@ def _from_items(
         try:
             assets = item_assets(item, base_url)
         except InputError as error:
-            yield Source.failed(f"{redact(base_url)}#{item.get('id')}", error)
+            yield Source.failed(f"{public_url(base_url)}#{item.get('id')}", error)
         else:
-            asset_options = _asset_options(assets.url, preset, options, stac)
+            asset_options = _asset_options(
+                assets.url, preset or preset_of_item(item, assets.url), options, stac
+            )
             yield Source(assets.url, asset_options, assets.scene_id, assets.size_bytes, assets=assets)
 
 
@@ -122,8 +87,9 @@ def _asset_options(
 ) -> dict[str, Any]:
     own = dict((options if stac.storage_options is None else stac.storage_options) or {})
     if is_http(url):
-        in_azure = (urlsplit(url).hostname or "").endswith(".blob.core.windows.net")
-        token_url = stac.token_url or (preset.token_url if preset and in_azure else None)
+        host = split_url(url).host
+        is_signed = preset and (host in preset.asset_hosts or host.endswith(".blob.core.windows.net"))
+        token_url = stac.token_url or (preset.token_url if preset and is_signed else None)
         return {"token_url": token_url, **own} if token_url else own
     if preset is None or not url.startswith("s3://"):
         return own

@@ -1,28 +1,29 @@
 """Find the items of a STAC item, static catalogue or API (STAC 1.0 and 1.1; STAC API item search)."""
 
 import json
-import logging
+import re
 from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any
-from urllib.parse import parse_qsl, urlencode, urlsplit
+from urllib.parse import parse_qsl, urlencode
 
 import shapely
 from shapely.geometry.base import BaseGeometry
 
 from wakeflow.config.stac import StacSettings
-from wakeflow.errors import InputError, redact
-from wakeflow.io.http import MAX_JSON_BYTES, HttpRefusalError, is_http, open_http
+from wakeflow.errors import InputError
+from wakeflow.io.http import MAX_JSON_BYTES, HttpRefusalError, open_http
 from wakeflow.io.storage import resolve
 from wakeflow.scenes.sources.stac.items import item_footprint, item_times, join, links
-
-_log = logging.getLogger(__name__)
+from wakeflow.scenes.sources.stac.presets import Preset, preset_for
+from wakeflow.urls import is_http, public_url, split_url
 
 Document = dict[str, Any]
 
 ENDPOINTS = ("search", "items")
 """The last part of the URLs that take a query."""
 
+_COLLECTION_ITEMS = re.compile(r"([^?]*)/collections/([^/?]+)/items/?(\?.*)?")
 _MAX_DEPTH = 32
 _MAX_SEARCH_VERTICES = 200
 
@@ -46,7 +47,9 @@ class StacWalk:
         settings: StacSettings,
         aoi: BaseGeometry | None,
         storage_options: Mapping[str, Any] | None,
+        preset: Preset | None = None,
     ) -> None:
+        self._preset = preset
         self._root_url = root_url
         self._settings = settings
         self._aoi = aoi
@@ -58,7 +61,7 @@ class StacWalk:
     ) -> Document:
         if is_http(url):
             # The user's headers are credentials, and a catalogue can link to any host.
-            at_home = urlsplit(url)[:2] == urlsplit(self._root_url)[:2]
+            at_home = split_url(url)[:3] == split_url(self._root_url)[:3]
             store, path = open_http(url, self._storage_options if at_home else None)
             document = store.request_json(
                 path, body, {**(self._settings.headers if at_home else {}), **(headers or {})}
@@ -68,9 +71,9 @@ class StacWalk:
             try:
                 document = json.loads(content)
             except (ValueError, RecursionError) as error:
-                raise InputError(f"{redact(url)}: not valid JSON ({error})") from None
+                raise InputError(f"{public_url(url)}: not valid JSON ({error})") from None
         if not is_stac(document):
-            raise InputError(f"{redact(url)}: not a STAC item, catalogue or search result")
+            raise InputError(f"{public_url(url)}: not a STAC item, catalogue or search result")
         return document
 
     def items(self, root: Document | None = None) -> Iterator[tuple[Document | Exception, str]]:
@@ -80,7 +83,7 @@ class StacWalk:
         return islice(wanted, self._settings.max_items)
 
     def _from_root_url(self) -> Iterator[tuple[Document | Exception, str]]:
-        url, parts = self._root_url, urlsplit(self._root_url)
+        url, parts = self._root_url, split_url(self._root_url)
         endpoint = parts.path.rstrip("/").rpartition("/")[2] if is_http(url) else None
         if endpoint not in ENDPOINTS:
             return self._walk(self.read(url), url, 0)
@@ -99,7 +102,7 @@ class StacWalk:
         elif searches := links(document, "search"):
             yield from self._search(join(url, searches[0]["href"]))
         elif depth == _MAX_DEPTH:
-            raise InputError(f"{redact(url)}: catalogues are nested more than {_MAX_DEPTH} deep")
+            raise InputError(f"{public_url(url)}: catalogues are nested more than {_MAX_DEPTH} deep")
         else:
             for link in links(document, "item") + links(document, "child"):
                 target = join(url, link["href"])
@@ -110,26 +113,34 @@ class StacWalk:
                     except (InputError, OSError) as error:
                         yield error, target
 
-    def _search(self, url: str) -> Iterator[tuple[Document, str]]:
+    def _search(self, url: str, **fields: Any) -> Iterator[tuple[Document, str]]:
         # POST comes first even where only GET is advertised: older servers list one link for both.
-        body = self._query(exact_area=True)
+        body = self._query(url, exact_area=True) | fields
         try:
             first = self.read(url, body)
         except (HttpRefusalError, FileNotFoundError) as error:
             if isinstance(error, HttpRefusalError) and error.status not in (405, 501):
                 raise
-            return self._get_pages(url)
+            return self._get_pages(url, **fields)
         return self._pages(first, url, body)
 
-    def _get_pages(self, url: str) -> Iterator[tuple[Document, str]]:
-        query = self._query(exact_area=False)
-        if urlsplit(url).path.rstrip("/").endswith("/items"):
+    def _get_pages(self, url: str, **fields: Any) -> Iterator[tuple[Document, str]]:
+        listing = _COLLECTION_ITEMS.fullmatch(url)
+        if listing and (self._preset or preset_for(url)):
+            # Planetary Computer caches /items for ten minutes, whatever the area and dates.
+            root, collection, typed = listing.groups()
+            search = self._get_pages if typed else self._search
+            return search(f"{root}/search{typed or ''}", collections=[collection])
+        query = self._query(url, exact_area=False) | fields
+        if split_url(url).path.rstrip("/").endswith("/items"):
             query.pop("collections", None)
         url = _with_query(url, query)
         return self._pages(self.read(url), url, None)
 
-    def _query(self, exact_area: bool) -> Document:
-        query: Document = {"limit": min(self._settings.page_size, self._settings.max_items or 10**9)}
+    def _query(self, url: str, exact_area: bool) -> Document:
+        preset = self._preset or preset_for(url)
+        limits = (self._settings.page_size, self._settings.max_items, preset and preset.max_page_size)
+        query: Document = {"limit": min(filter(None, limits))}
         if self._settings.collections:
             query["collections"] = list(self._settings.collections)
         ends = (self._settings.start, self._settings.end)
@@ -165,7 +176,7 @@ class StacWalk:
             request = json.dumps([url, body, link.get("headers")], sort_keys=True)
             ids = tuple(feature.get("id") for feature in features)
             if request in asked or (ids and ids == previous):
-                raise InputError(f"{redact(url)}: the search's pages go round in a circle")
+                raise InputError(f"{public_url(url)}: the search's pages go round in a circle")
             asked.add(request)
             previous = ids
             page = self.read(url, body, link.get("headers"))
@@ -199,6 +210,6 @@ def _with_query(url: str, fields: Mapping[str, Any]) -> str:
             return ",".join(map(str, value))
         return value if isinstance(value, str) else json.dumps(value)
 
-    parts = urlsplit(url)
+    parts = split_url(url)
     query = {key: as_text(value) for key, value in fields.items()} | dict(parse_qsl(parts.query))
-    return parts._replace(query=urlencode(query)).geturl()
+    return parts._replace(query=urlencode(query)).joined()
