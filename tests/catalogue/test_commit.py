@@ -19,7 +19,8 @@ from wakeflow import InputError, WakeflowError, open_catalogue
 from wakeflow.catalogue.journal import log
 from wakeflow.catalogue.journal.steps import COMMIT_STEPS
 from wakeflow.catalogue.write import CatalogueWriter
-from wakeflow.io.store import Store
+from wakeflow.cli.main import main
+from wakeflow.io.storage import Store
 
 
 def counts(url, options=None):
@@ -82,7 +83,7 @@ def test_a_full_disk_is_named_and_leaves_no_temporary_file(writer, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr("os.fsync", full)
-    with pytest.raises(OSError, match=r"cannot write .*catalogue/_journal.*No space") as caught:
+    with pytest.raises(OSError, match=r"cannot write .*catalogue/_attempts.*No space") as caught:
         commit_scene(writer, "a", 0)
     assert caught.value.errno == errno.ENOSPC
     assert not list(Path(writer.store.url).rglob("*.tmp"))
@@ -202,6 +203,14 @@ def test_update_ships_changes_columns_but_not_which_ships_there_are(writer):
     assert open_catalogue(writer.store.url).ships["mmsi"].fillna(0).tolist() == [244_000_001, 0, 0, 0]
 
 
+def test_tiles_that_a_worker_sealed_are_not_written_again(writer, monkeypatch):
+    attempt, scene, ships, arms = begin_scene(writer, "a", 1)
+    attempt = pickle.loads(pickle.dumps(attempt.sealed(ships)))
+    monkeypatch.delattr("wakeflow.catalogue.tile_store.write_group")
+    assert writer.commit(attempt, scene, ships, arms)
+    assert_tiles_intact(open_catalogue(writer.store.url))
+
+
 def test_a_worker_that_cannot_see_the_folder_says_so(writer):
     attempt = pickle.loads(pickle.dumps(writer)).begin("a", ["a-0"], 32, (9, 12))
     Path(writer.store.url).rename(writer.store.url + "-elsewhere")
@@ -233,3 +242,32 @@ def test_a_store_without_whole_uploads_gets_temporary_names(tmp_path):
     commit_scene(CatalogueWriter(url, options), "a")
     assert counts(url, options) == outside_counts(tmp_path / "out") == {"a": 3}
     assert_tiles_intact(open_catalogue(url, options))
+
+
+def test_a_partial_scene_shows_and_says_why_until_any_commit_replaces_it(writer):
+    attempt, scene, ships, arms = begin_scene(writer, "a", 2)
+    facts = {"algorithms": 2, "fingerprint": "f", "missing": ("VV raster", "VH noise table")}
+    assert writer.commit(attempt, scene | facts | {"error": "1 tile failed"}, ships, arms)
+    writer.record_failure({"scene_id": "a", "error": "no route"})
+    assert writer.finished() == {"a": ("partial", "scenes/a.tif", "abc", 2, "f", "VV raster,VH noise table")}
+    catalogue = open_catalogue(writer.store.url)
+    assert (len(catalogue.ships), catalogue.scenes["error"].item()) == (2, "1 tile failed")
+    assert commit_scene(writer, "a", 1)
+    attempt, scene, ships, arms = begin_scene(writer, "a", 2)
+    assert not writer.commit(attempt, scene | {"error": "1 tile failed"}, ships, arms)
+    assert (writer.finished()["a"].status, counts(writer.store.url)) == ("done", {"a": 1})
+
+
+def test_scenes_can_be_removed_and_done_again(tmp_path):
+    writer, command = CatalogueWriter(tmp_path), ["remove", str(tmp_path)]
+    for name, month in {"a": "03", "b": "04", "c": "05", "d": "06"}.items():
+        commit_scene(writer, name, 1, time=f"2024-{month}-31" if month == "05" else f"2024-{month}")
+    writer.record_failure({"scene_id": "broken"})
+    assert [main([*command, *words]) for words in ([], ["a", "misspelt"], ["a", "--dry-run"])] == [2, 2, 0]
+    assert len(writer.finished()) == 5
+    for words in (["a", "scenes/b.tif"], ["--start", "2024-05", "--end", "2024-05"], ["--failed"]):
+        assert main([*command, *words]) == 0
+    assert main(["compact", str(tmp_path), "--older-than", "0"]) == 0
+    assert list(writer.finished()) == [path.name[0] for path in tmp_path.glob("tiles/*")] == ["d"]
+    assert commit_scene(writer, "a", 1)
+    assert outside_counts(tmp_path) == {"a": 1, "d": 1}

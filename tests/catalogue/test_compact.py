@@ -22,7 +22,7 @@ from wakeflow.catalogue.compact import compact
 from wakeflow.catalogue.journal.steps import COMPACTION_STEPS
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.cli.main import main
-from wakeflow.io.store import Store
+from wakeflow.io.storage import Store
 
 HOUR_S = 3600
 
@@ -161,3 +161,29 @@ def test_compaction_on_s3(bucket):
     assert compact(writer, 0).attempts_cleared == 1
     assert not [key for key in bucket.fs.find(bucket.url) if "abandoned" in key or "image/c/" in key]
     assert_tiles_intact(open_catalogue(f"{bucket.url}/out", bucket.options))
+
+
+def test_only_committed_quicklooks_stay(tmp_path):
+    writer = CatalogueWriter(tmp_path)
+    for name, grey in [("empty", 1), ("empty", 2), ("abandoned", 3)]:
+        attempt, *rows = begin_scene(writer, name, 0)
+        attempt.write_quicklook(np.full((2, 2), grey, np.uint8), (1, 0, 4, 0, -1, 52), "EPSG:4326", None)
+        assert name == "abandoned" or writer.commit(attempt, *rows, replace=True)
+    assert compact(writer, HOUR_S).attempts_cleared == 0
+    assert compact(writer, 0).attempts_cleared == 2
+    assert len(files(tmp_path / "quicklooks")) == 1
+    quicklook = open_catalogue(tmp_path)._quicklook("empty")
+    assert (quicklook.grey.max(), quicklook.db_range) == (2, None)
+
+
+@pytest.mark.parametrize("left", [None, b"", b"\2\1" + bytes(40)])
+def test_a_damaged_tile_is_named_and_never_packed_as_an_empty_one(tmp_path, capsys, left):
+    commit_scene(CatalogueWriter(tmp_path), "a")
+    [chunk] = tmp_path.glob("tiles/*/image/c/1/0/0")
+    chunk.unlink() if left is None else chunk.write_bytes(left)
+    assert main(["compact", str(tmp_path), "--older-than", "0"]) == 1
+    assert "tiles/a." in capsys.readouterr().err
+    tiles = open_catalogue(tmp_path).tiles
+    assert np.isfinite(tiles["image"][0]).all()
+    with pytest.raises(WakeflowError, match="reprocess"):
+        tiles["image"][1].load()

@@ -4,11 +4,14 @@ from xml.etree import ElementTree
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
+import pyogrio
 import pyproj
 import pytest
 import rasterio
+import rioxarray
 
-from tests.support.catalogues import commit_scene, made_up_wake
+from tests.support.catalogues import begin_scene, commit_scene, made_up_wake
 from wakeflow import open_catalogue
 from wakeflow.catalogue.export.tables import destination
 from wakeflow.catalogue.write import CatalogueWriter
@@ -115,3 +118,43 @@ def test_bad_destinations_are_refused(folder, capsys, name, cause):
     assert main(["export", str(folder), str(folder / name)]) == 2
     assert cause in capsys.readouterr().err
     assert not (folder / name).exists()
+
+
+@pytest.mark.parametrize("extension", ["csv", "gpkg", "kml"])
+def test_columns_keep_their_types_even_when_empty(folder, tmp_path, extension):
+    info = pyogrio.read_info(export(folder, tmp_path / f"out.{extension}"), layer=0)
+    kinds = {name: np.dtype(kind).kind for name, kind in zip(info["fields"], info["dtypes"], strict=True)}
+    names = ("mmsi", "wake_found", "dark", "ais_speed_ms", "ais_name")
+    assert [kinds[name] for name in names] == ["i", "b", "b", "f", "O"]
+
+
+def test_wakes_have_their_ships_time(folder, tmp_path):
+    wakes = gpd.read_file(export(folder, tmp_path / "arms.csv", "--table", "wakes", "--scene", "sea"))
+    assert wakes["time"].tolist() == [pd.Timestamp("2024-03-15T06:00Z")] * 2
+    placemarks = ElementTree.parse(export(folder, tmp_path / "arms.kml", "--table", "wakes"))
+    assert len(placemarks.findall(".//{*}TimeStamp")) == 2
+
+
+def test_knots_and_both_ways_to_name_the_file(folder, tmp_path):
+    assert main(["export", str(folder), "--knots", "--out", str(tmp_path / "a.csv")]) == 0
+    assert main(["export", str(folder), "--knots", str(tmp_path / "b.csv")]) == 0
+    assert main(["export", str(folder)]) == 2
+    ships = pd.read_csv(tmp_path / "a.csv")
+    assert ships.equals(pd.read_csv(tmp_path / "b.csv")) and "speed_ms" not in ships
+    assert ships["speed_kn"][1] == pytest.approx(9.719, abs=0.001)
+
+
+def test_a_quicklook_is_a_geotiff_in_decibels(writer, tmp_path):
+    grey, transform = np.array([[0, 1, 255]], np.uint8), (0.1, 0, 4, 0, -0.1, 52)
+    attempt, *rows = begin_scene(writer, "no ships", 0)
+    attempt.for_tiles().write_quicklook(grey, transform, "EPSG:4326", (-30, -4.6))
+    writer.commit(attempt, *rows)
+    commit_scene(writer, "old", 0)
+    export(writer.store.url, tmp_path / "pictures.tif", "--table", "quicklooks")
+    [path] = (tmp_path / "pictures").iterdir()
+    db = rioxarray.open_rasterio(path, mask_and_scale=True)
+    np.testing.assert_allclose(db[0, 0], [np.nan, -30, -4.6], rtol=1e-6)
+    assert (db.rio.crs, db.rio.bounds()) == ("EPSG:4326", pytest.approx((4, 51.9, 4.3, 52)))
+    catalogue = open_catalogue(writer.store.url)
+    assert catalogue._quicklook("old") is None
+    assert catalogue._quicklook("no ships")[1:] == (transform, "EPSG:4326", pytest.approx((-30, -4.6)))

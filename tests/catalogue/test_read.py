@@ -18,7 +18,7 @@ from wakeflow.catalogue.journal import log, revision
 from wakeflow.catalogue.summary import narrowest_bounds
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.cli.main import main
-from wakeflow.io.store import Store
+from wakeflow.io.storage import Store
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +42,7 @@ def test_tables_are_geodataframes_with_nulls_for_what_was_not_measured(folder):
         assert isinstance(table, gpd.GeoDataFrame) and table.crs == "EPSG:4326"
     chip = catalogue.ships.set_index("ship_id").loc["chip-0000"]
     assert chip["geometry"] is None and np.isnan(chip["speed_ms"]) and chip["row"] == 131.5
+    assert catalogue.ships.loc[1, ["lon", "lat"]].tolist() == [4.01, 52.0] and np.isnan(chip["lon"])
     assert catalogue.scenes["ship_count"].fillna(-1).tolist() == [3, -1, 3, 0, 3, 3]
 
 
@@ -112,6 +113,7 @@ def test_outside_readers_see_the_same_rows(folder):
     assert duckdb.sql(query).fetchall() == [(12, 6)]
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("table", ["ships", "wakes", "scenes"])
 @pytest.mark.parametrize("rules", ["core", "covering"])
 def test_the_files_are_valid_geoparquet(folder, table, rules):

@@ -1,20 +1,22 @@
-"""One try at a scene: a Zarr group under a fresh name, which workers fill and only a commit makes known."""
+"""One try at a scene: files under a fresh name, which workers write and only a commit makes known."""
 
 import json
 import re
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from wakeflow.catalogue import tile_format
+from wakeflow.catalogue import tile_store
+from wakeflow.catalogue.quicklook import Quicklook
 from wakeflow.errors import WakeflowError
-from wakeflow.io.store import Store
+from wakeflow.io.storage import Store
 from wakeflow.wakes.records import Wake
 
 TILES_FOLDER = "tiles"
+QUICKLOOKS_FOLDER = "quicklooks"
 ATTEMPTS_FOLDER = "_attempts"
 ATTEMPT_NAME = re.compile(r"[\w.-]*\.[0-9a-f]{12}", re.ASCII)
 
@@ -23,6 +25,10 @@ _MAX_NAME_LENGTH = 100
 
 def tiles_key(attempt_name: str) -> str:
     return f"{TILES_FOLDER}/{attempt_name}.zarr"
+
+
+def quicklook_key(attempt_name: str) -> str:
+    return f"{QUICKLOOKS_FOLDER}/{attempt_name}.tif"
 
 
 def notes_key(attempt_name: str) -> str:
@@ -43,6 +49,7 @@ class Attempt:
     ship_ids: tuple[str, ...]
     tile_px: int
     estimate_shape: tuple[int, int]
+    is_sealed: bool = False
 
     @classmethod
     def begin(
@@ -57,8 +64,7 @@ class Attempt:
             raise ValueError(f"scene {scene_id} has two ships with one id")
         stem = re.sub(r"[^\w.-]", "_", scene_id, flags=re.ASCII)[:_MAX_NAME_LENGTH]
         name = f"{stem}.{secrets.token_hex(6)}"
-        if ship_ids:
-            store.put(permit_key(name), scene_id.encode())
+        store.put(permit_key(name), scene_id.encode())
         offsets, angles = (max(1, int(size)) for size in estimate_shape)
         return cls(store, name, scene_id, tuple(ship_ids), int(tile_px), (offsets, angles))
 
@@ -81,34 +87,47 @@ class Attempt:
             arrays["estimate"] = wake.estimate.values
         for name, values in arrays.items():
             shape = self.estimate_shape if name == "estimate" else (self.tile_px, self.tile_px)
-            key = f"{self.tiles}/{tile_format.chunk_key(name, index)}"
-            self.store.put(key, tile_format.encode_chunk(name, values, shape))
+            tile_store.write_pixels(self.store, tiles_key(self.name), name, index, values, shape)
         self.store.put(self._note_key(index), json.dumps(_details(wake), default=_plain).encode())
 
+    def write_quicklook(
+        self, grey: np.ndarray, transform: Sequence[float], crs: str, db_range: tuple[float, float] | None
+    ) -> None:
+        """Store the scene's picture, from any worker. ``Quicklook`` describes the arguments."""
+        self.require_permit()
+        self.store.put(quicklook_key(self.name), Quicklook(grey, transform, crs, db_range).to_geotiff())
+        self.store.put(f"{notes_key(self.name)}/quicklook", b"")
+
+    def quicklook(self) -> str | None:
+        """The picture's path within the catalogue, if one was written."""
+        return quicklook_key(self.name) if self.store.exists(f"{notes_key(self.name)}/quicklook") else None
+
     def require_permit(self) -> None:
-        if self.ship_ids and not self.store.exists(permit_key(self.name)):
+        if not self.store.exists(permit_key(self.name)):
             raise WakeflowError(
                 f"{self.store.name} holds no open attempt at {self.scene_id}: either this machine does not "
                 "share that folder with the client (use a URL), or a compaction cleared the attempt"
             )
 
-    def seal(self, extra_details: Mapping[str, Mapping[str, Any]]) -> None:
-        """Turn the written tiles into a whole Zarr group, adding details by ship id."""
-        if not self.ship_ids:
-            return
+    def sealed(self, ships: Iterable[Mapping[str, Any]]) -> "Attempt":
+        """Turn the written tiles into a whole Zarr group, given the ships' rows.
+
+        A commit does this unless it is handed the result. Doing it on a worker halves the client's time.
+        """
+        if self.is_sealed or not self.ship_ids:
+            return self
         notes = self.store.map(self._read_note, range(len(self.ship_ids)))
         # The permit is removed before the notes, so while it stands a missing note means a failed tile.
         self.require_permit()
+        ground_steps = {ship["ship_id"]: _ground_steps(ship) for ship in ships}
         details = [
-            note and {**note, **extra_details.get(ship_id, {})}
+            note and {**note, **ground_steps.get(ship_id, {})}
             for ship_id, note in zip(self.ship_ids, notes, strict=True)
         ]
         offsets, angles = self.estimate_shape
         sizes = {"y": self.tile_px, "x": self.tile_px, "offset": offsets, "angle": angles}
-        files = tile_format.encode_group(self.scene_id, self.ship_ids, details, sizes)
-        root = files.pop(tile_format.METADATA)
-        self.store.map(lambda key: self.store.put(f"{self.tiles}/{key}", files[key]), files)
-        self.store.put(f"{self.tiles}/{tile_format.METADATA}", root)
+        tile_store.write_group(self.store, tiles_key(self.name), self.scene_id, self.ship_ids, details, sizes)
+        return replace(self, is_sealed=True)
 
     def _note_key(self, index: int) -> str:
         return f"{notes_key(self.name)}/{index}.json"
@@ -139,6 +158,12 @@ def _details(wake: Wake) -> dict[str, Any]:
         kept = vars(surroundings).keys() - {"land", "geometry"}
         details["surroundings"] = {key: getattr(surroundings, key) for key in sorted(kept)}
     return details
+
+
+def _ground_steps(ship: Mapping[str, Any]) -> dict[str, list[float]]:
+    """What places a tile on the map once the scene is gone."""
+    steps = {name: ship.get(name) for name in ("row_step_m", "col_step_m")}
+    return {name: np.asarray(step, float).tolist() for name, step in steps.items() if np.ndim(step)}
 
 
 def _plain(value: np.ndarray | np.generic) -> object:

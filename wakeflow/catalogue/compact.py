@@ -3,27 +3,29 @@
 The tables need no merging, since a commit adds to the last part. The small files are the tiles, three a ship.
 """
 
-import json
 import time
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from wakeflow.catalogue import tile_format
 from wakeflow.catalogue.attempt import (
     ATTEMPT_NAME,
     ATTEMPTS_FOLDER,
+    QUICKLOOKS_FOLDER,
     TILES_FOLDER,
     notes_key,
     permit_key,
+    quicklook_key,
     tiles_key,
 )
 from wakeflow.catalogue.journal import log, steps
 from wakeflow.catalogue.schema import SCHEMAS
-from wakeflow.catalogue.tile_format import METADATA, PIXELS
+from wakeflow.catalogue.selection import Selection
+from wakeflow.catalogue.tile_store import METADATA, PIXELS, SceneTiles
 from wakeflow.catalogue.write import CatalogueWriter
-from wakeflow.io.store import TEMPORARY_SUFFIX, Store, StoredFile
+from wakeflow.errors import WakeflowError
+from wakeflow.io.storage import TEMPORARY_SUFFIX, StoredFile
 
 # A pack is built in memory, at up to a few megabytes a ship.
 _SHIPS_PER_PACK = 64
@@ -40,15 +42,17 @@ class Compaction:
     files_removed: int = 0
     bytes_waiting: int = 0
     """In files that nothing committed needs, but that a live run or reader may still be using."""
+    errors: list[str] = field(default_factory=list)
+    """Why tiles could not be merged."""
 
 
-def compact(writer: CatalogueWriter, older_than_s: float) -> Compaction:
-    """Nothing that changed in the last ``older_than_s`` is removed.
+def compact(writer: CatalogueWriter, older_than_s: float, selection: Selection | None = None) -> Compaction:
+    """Merge the selected scenes' tiles. Nothing that changed in the last ``older_than_s`` is removed.
 
     Whatever the age, committed scenes are safe. With too small a one, a live run loses the scenes that it has
     in flight, and must be repeated.
     """
-    return _Compactor(writer, older_than_s).run()
+    return _Compactor(writer, older_than_s).run(selection or Selection())
 
 
 class _Compactor:
@@ -57,28 +61,36 @@ class _Compactor:
         self._older_than_s = older_than_s
         self._done = Compaction()
 
-    def run(self) -> Compaction:
+    def run(self, selection: Selection) -> Compaction:
+        # It also refuses a journal that is behind, whose newest scenes would pass for abandoned.
         self._journal.republish()
         committed = self._committed()
+        entries = self._journal.entries().items()
+        selected = {entry.tiles for scene_id, (_, entry) in entries if selection.may_include(scene_id, entry)}
         open_attempts = set(self._store.names(ATTEMPTS_FOLDER))
         groups = {name.removesuffix(".zarr") for name in self._store.names(TILES_FOLDER)}
-        for name in sorted(filter(ATTEMPT_NAME.fullmatch, open_attempts | groups)):
-            if tiles_key(name) not in committed:
-                self._clear_attempt(name)
+        quicklooks = {file.key: file for file in self._store.files(QUICKLOOKS_FOLDER)}
+        pictures = {key.rpartition("/")[2].removesuffix(".tif") for key in quicklooks}
+        for name in sorted(filter(ATTEMPT_NAME.fullmatch, open_attempts | groups | pictures)):
+            if committed.isdisjoint(_keys(name)):
+                self._clear_attempt(name, quicklooks.get(quicklook_key(name)))
                 continue
-            self._pack_group(tiles_key(name))
+            if tiles_key(name) in selected:
+                self._pack_group(tiles_key(name))
             if name in open_attempts:
                 self._store.remove(permit_key(name))
                 self._store.remove_folder(notes_key(name))
         for key in self._journal.superseded_keys():
             self._store.remove(key)
             self._done.files_removed += 1
-        for folder in (log.FOLDER, *SCHEMAS):
+        for folder in (log.FOLDER, QUICKLOOKS_FOLDER, *SCHEMAS):
             self._remove_temporaries(self._store.files(folder))
         return self._done
 
     def _committed(self) -> set[str | None]:
-        return {entry.tiles for _, entry in self._journal.entries().values()}
+        return {
+            key for _, entry in self._journal.entries().values() for key in (entry.tiles, entry.quicklook)
+        }
 
     def _is_old(self, files: Sequence[StoredFile]) -> bool:
         # Zero means now, even if the store's clock is ahead of ours.
@@ -94,19 +106,21 @@ class _Compactor:
         limit_s = time.time() - max(self._older_than_s, _LONGEST_WRITE_S)
         self._remove([file for file in temporaries if file.modified_s < limit_s])
 
-    def _clear_attempt(self, name: str) -> None:
+    def _clear_attempt(self, name: str, quicklook: StoredFile | None) -> None:
         tiles = self._store.files(tiles_key(name))
-        files = tiles + self._store.files(notes_key(name))
+        files = tiles + self._store.files(notes_key(name)) + ([quicklook] if quicklook else [])
         if not self._is_old(files):
             self._done.bytes_waiting += sum(file.size_bytes for file in files)
             return
         self._fence(name)
-        if tiles_key(name) in self._committed():
+        if not self._committed().isdisjoint(_keys(name)):
             return
         # Without tiles it may be so new that it had no permit to withdraw.
         if tiles:
             self._store.remove(f"{tiles_key(name)}/{METADATA}")
             self._store.remove_folder(tiles_key(name))
+        if quicklook:
+            self._store.remove(quicklook.key)
         self._store.remove_folder(notes_key(name))
         self._done.attempts_cleared += 1
         self._done.files_removed += len(files)
@@ -141,18 +155,20 @@ class _Compactor:
                 loose[name].append(file)
         for name, chunks in loose.items():
             try:
-                metadata = json.loads(self._store.read(f"{group}/{name}/{METADATA}"))
-                if tile_format.is_packed(metadata):
+                tiles = SceneTiles(self._store, group)
+                if tiles.is_packed(name):
                     old = self._is_old([by_key[f"{group}/{name}/{METADATA}"]])
                 elif len(chunks) > 1:
-                    self._pack_array(group, name, metadata)
+                    self._done.packs_written += tiles.pack(name, _SHIPS_PER_PACK)
                     self._done.files_merged += len(chunks)
                     old = not self._older_than_s
                 else:
                     continue
-            except FileNotFoundError:
-                # Another compaction has been here first.
-                continue
+            except WakeflowError as error:
+                # Unless its scene has just been replaced, the group is damaged, and stays as it is.
+                if group in self._committed():
+                    self._done.errors.append(str(error))
+                return
             # Whoever opened the array before it was packed still looks for the loose chunks.
             if old:
                 self._store.remove_folder(f"{group}/{name}/c")
@@ -160,25 +176,6 @@ class _Compactor:
             else:
                 self._done.bytes_waiting += sum(file.size_bytes for file in chunks)
 
-    def _pack_array(self, group: str, name: str, metadata: dict) -> None:
-        """Write the packs beside the loose chunks, then switch over with one write of the metadata."""
-        details = tile_format.decode_texts(self._store.read(f"{group}/details/c/0"))
-        axis = "offset_px" if name == "estimate" else "row"
-        # The details, not a listing, say which chunks must exist: a pack never gets a hole.
-        keys = [
-            f"{group}/{tile_format.chunk_key(name, index)}" if axis in json.loads(one) else None
-            for index, one in enumerate(details)
-        ]
-        per_pack = min(_SHIPS_PER_PACK, len(keys))
-        for number, start in enumerate(range(0, len(keys), per_pack)):
-            chunks = _read_chunks(self._store, keys[start : start + per_pack])
-            pack = tile_format.encode_pack(chunks, per_pack)
-            self._store.put(f"{group}/{tile_format.pack_key(name, number)}", pack)
-            self._done.packs_written += 1
-            steps.reached("pack_written")
-        self._store.put(f"{group}/{name}/{METADATA}", tile_format.packed_metadata(metadata, per_pack))
-        steps.reached("array_packed")
 
-
-def _read_chunks(store: Store, keys: Sequence[str | None]) -> list[bytes | None]:
-    return store.map(lambda key: store.read(key) if key else None, keys)
+def _keys(attempt_name: str) -> tuple[str, str]:
+    return tiles_key(attempt_name), quicklook_key(attempt_name)

@@ -42,6 +42,8 @@ SUSPECT = frozenset({"ghost", "doubtful", "interference", "not_a_ship", "no_hull
 """The detector's reasons to disbelieve a detection. A review can overrule them."""
 SET_ASIDE = SUSPECT | {"duplicate", "review_no_ship"}
 """Kept in the catalogue, but left out of counts and alerts by default."""
+AIS_COVERED = ("matched", "unmatched")
+"""The values of ``ais_status`` that tell whether a ship is dark."""
 
 
 def has_flag(flags: pd.Series, names: str | Collection[str]) -> np.ndarray:

@@ -1,32 +1,40 @@
 """Open a catalogue, or the part of it that a query selects."""
 
+import json
+import logging
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import geopandas as gpd
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
-from wakeflow.catalogue.flags import is_dark, is_set_aside
+from wakeflow.catalogue.flags import AIS_COVERED, is_dark, is_set_aside
 from wakeflow.catalogue.journal.log import Journal
 from wakeflow.catalogue.journal.marker import require_catalogue
 from wakeflow.catalogue.journal.revision import Tables
 from wakeflow.catalogue.schema import SCHEMAS, to_geodataframe
 from wakeflow.catalogue.selection import Selection, Time
-from wakeflow.catalogue.summary import narrowest_bounds, summarise, summary_lines
+from wakeflow.catalogue.summary import SHIP_COLUMNS, narrowest_bounds, summarise, summary_lines
 from wakeflow.errors import InputError
-from wakeflow.io.store import Store
+from wakeflow.io.storage import Store
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from wakeflow.catalogue.tiles import SceneTiles, TileReader
+    from wakeflow.catalogue.quicklook import Quicklook
+    from wakeflow.catalogue.tile_store import SceneTiles
+    from wakeflow.catalogue.tiles import TileReader
     from wakeflow.plots.chart import Chart
     from wakeflow.wakes.records import Wake
+
+_log = logging.getLogger("wakeflow")
 
 
 def open_catalogue(
@@ -37,26 +45,38 @@ def open_catalogue(
     start: Time | None = None,
     end: Time | None = None,
     scene_ids: Iterable[str] | str | None = None,
+    dark: bool = False,
 ) -> "Catalogue":
     """Open the catalogue at a path or fsspec URL. Only what the filters select is read.
 
     Parameters
     ----------
+    url, storage_options
+        The catalogue's folder, and fsspec's options for a bucket.
     bbox
         West, south, east and north in degrees. West beyond east crosses the antimeridian.
     start, end
         UTC unless a zone is given, both included: ``start="2024-03", end="2024-03"`` is all of March.
     scene_ids
         Only these scenes.
+    dark
+        Only dark ships: those that AIS covers but does not explain.
+
+    Returns
+    -------
+    Catalogue
     """
-    selection = Selection.parse(bbox, start, end, scene_ids)
+    selection = Selection.parse(bbox, start, end, scene_ids, dark)
     store = Store(url, storage_options)
     require_catalogue(store)
-    return Catalogue(store, selection)
+    catalogue = Catalogue(store, selection)
+    if behind := catalogue._journal.behind():
+        _log.warning("%s. Until then, its latest changes do not show", behind)
+    return catalogue
 
 
 class Catalogue:
-    """The scenes that were committed when it was opened. Each table is read on first use."""
+    """The scenes that were committed when ``open_catalogue`` was called. Each table is read on first use."""
 
     def __init__(self, store: Store, selection: Selection) -> None:
         self._store, self._journal, self._selection = store, Journal(store), selection
@@ -67,7 +87,7 @@ class Catalogue:
 
     @cached_property
     def ships(self) -> gpd.GeoDataFrame:
-        """One row per detection, at its imaged position."""
+        """One row per detection, at its imaged position, including those that ``flags`` sets aside."""
         return to_geodataframe(self._tables["ships"])
 
     @cached_property
@@ -93,26 +113,50 @@ class Catalogue:
     def solve(self, ship_id: str, **settings: Any) -> "Wake":
         """Search a ship's stored tile again, without its scene. The catalogue is not changed.
 
-        Keywords, such as ``prior="cauchy"`` or ``method="paper"``, override the wake settings of the run.
-        """
-        from wakeflow.catalogue.solve import solve_stored_tile
+        Parameters
+        ----------
+        ship_id
+            One of ``ships["ship_id"]``.
+        **settings
+            Such as ``prior="cauchy"`` or ``method="paper"``. They override the wake settings of the run.
 
+        Returns
+        -------
+        Wake
+            In scene pixels, with heading and speed where the scene's geometry gave them.
+        """
         found = self.ships[self.ships["ship_id"] == ship_id]
         if found.empty:
             raise InputError(f"{self._store.name} has no ship {ship_id!r} among those selected")
-        ship = found.iloc[0]
+        ship = found.iloc[0].dropna()
         stored = self.scenes.set_index("scene_id").loc[ship["scene_id"], "settings"]
-        return solve_stored_tile(self._scene_tiles(ship["scene_id"]), ship, stored, settings)
+        stored = json.loads(stored).get("wakes", {}) if isinstance(stored, str) else {}
+        return _solve(self._scene_tiles(ship["scene_id"]), ship.to_dict(), stored, settings)
 
-    def export(self, path: str | os.PathLike[str], table: str | None = None) -> dict[str, int]:
-        """Write the selection as .csv, .geojson, .gpkg, .kml or .parquet, and return the rows per table.
+    def export(
+        self, path: str | os.PathLike[str], table: str | None = None, *, knots: bool = False
+    ) -> dict[str, int]:
+        """Write the selection in the format that the extension names.
 
-        GeoPackage and KML hold all three tables, and the others the ships, unless ``table`` names one.
-        ``NAME.tif`` writes each ship's tile into the folder ``NAME``.
+        Parameters
+        ----------
+        path
+            A .csv, .geojson, .gpkg, .kml or .parquet file. ``NAME.tif`` fills the folder ``NAME``.
+        table
+            ``ships``, ``wakes`` or ``scenes``; ``labels``, a .csv of the reviews for ``wakeflow evaluate``;
+            ``tiles`` or ``quicklooks`` as .tif. By default the ships, all three tables in GeoPackage and KML,
+            and the tiles as .tif.
+        knots
+            Give speeds in knots, in columns that end in ``_kn``.
+
+        Returns
+        -------
+        dict
+            The number of rows or pictures written, by table.
         """
         from wakeflow.catalogue.export.tables import export
 
-        return export(self, path, table)
+        return export(self, path, table, knots)
 
     def plot(self) -> "Figure":
         """Draw a map of the coast, the footprints and the ships, with an arrow along each known heading."""
@@ -131,17 +175,35 @@ class Catalogue:
         return bounds and Chart(bounds, points, footprints, coastline)
 
     def _summary(self) -> dict[str, Any]:
-        # Only a filter that can cut through a scene makes it necessary to read the ships.
-        ships = self.ships if self._selection.splits_scenes else None
-        return summarise(self.scenes, ships)
+        tables = vars(self).get("_tables") or self._read({"ships": SHIP_COLUMNS, "scenes": None})
+        return summarise(
+            to_geodataframe(tables["scenes"]),
+            tables["ships"].select(SHIP_COLUMNS).drop_columns("bbox").to_pandas(),
+        )
 
     def _scene_tiles(self, scene_id: str) -> "SceneTiles":
-        return self._tile_reader.scene(self._tile_keys[scene_id])
+        return self._tile_reader.scene(self._files[scene_id]["tiles"])
+
+    def _quicklook(self, scene_id: str) -> "Quicklook | None":
+        """None for a scene that has none."""
+        from wakeflow.catalogue.quicklook import Quicklook
+
+        content = self._quicklook_file(scene_id)
+        return None if content is None else Quicklook.from_geotiff(content)
+
+    def _quicklook_file(self, scene_id: str) -> bytes | None:
+        from wakeflow.catalogue.tile_store import gone
+
+        key = self._files[scene_id]["quicklook"]
+        try:
+            return self._store.read(key) if key else None
+        except FileNotFoundError as error:
+            raise gone(self._store, key) from error
 
     @cached_property
-    def _tile_keys(self) -> dict[str, str]:
-        scenes = self._tables["scenes"]
-        return dict(zip(scenes["scene_id"].to_pylist(), scenes["tiles"].to_pylist(), strict=True))
+    def _files(self) -> dict[str, dict[str, str]]:
+        scenes = self._tables["scenes"].select(["scene_id", "tiles", "quicklook"])
+        return {scene["scene_id"]: scene for scene in scenes.to_pylist()}
 
     @cached_property
     def _tile_reader(self) -> "TileReader":
@@ -152,14 +214,31 @@ class Catalogue:
     @cached_property
     def _tables(self) -> Tables:
         """Read together, so that they agree even beside a run that is replacing scenes."""
-        tables = self._journal.read(self._scene_ids, dict.fromkeys(SCHEMAS))
-        ships, wakes = self._selection.filter_ships(tables["ships"]), tables["wakes"]
-        if len(ships) < len(tables["ships"]):
-            wakes = wakes.filter(pc.is_in(wakes["ship_id"], ships["ship_id"].combine_chunks()))
-        scenes = self._selection.filter_scenes(tables["scenes"], pc.unique(ships["scene_id"]).to_pylist())
+        tables = self._read(dict.fromkeys(SCHEMAS))
+        ships, wakes = tables["ships"], tables["wakes"]
+        of_ship = pc.index_in(wakes["ship_id"], ships["ship_id"].combine_chunks())
+        wakes = wakes.add_column(2, "time", ships["time"].take(of_ship)).filter(of_ship.is_valid())
+        for position, (name, bound) in enumerate({"lon": "xmin", "lat": "ymin"}.items(), 3):
+            ships = ships.add_column(position, name, pc.struct_field(ships["bbox"], bound))
+        ships = ships.add_column(ships.column_names.index("geometry"), "dark", _dark(ships))
         # Scenes that were read on their own may be older than these.
         vars(self).pop("scenes", None)
-        tables = {"ships": ships, "wakes": wakes, "scenes": scenes}
+        return tables | {"ships": ships, "wakes": wakes}
+
+    def _read(self, columns: Mapping[str, Sequence[str] | None]) -> Tables:
+        """Some columns of the selected ships and scenes, and of any other table, in order of scenes."""
+        tables = self._journal.read(self._scene_ids, columns)
+        ships = self._selection.filter_ships(tables["ships"])
+        scenes = self._selection.filter_scenes(tables["scenes"], pc.unique(ships["scene_id"]).to_pylist())
+        if self._selection.dark:
+            dark = _dark(ships)
+            if dark.null_count:
+                _log.warning(
+                    "Not known to be dark, and so left out, are %s ships that no matched AIS covers",
+                    f"{dark.null_count:,}",
+                )
+            ships = ships.filter(dark)
+        tables |= {"ships": ships, "scenes": scenes}
         return {name: table.sort_by("scene_id") for name, table in tables.items()}
 
     def __repr__(self) -> str:
@@ -170,3 +249,42 @@ class Catalogue:
 
         summary = self._summary()
         return catalogue_html(self._store.name, summary_lines(summary), summary["errors"])
+
+
+def _dark(ships: pa.Table) -> pa.Array:
+    """Null for a ship that could be dark, but of which AIS says nothing."""
+    frame = ships.select(["flags", "ais_status"]).to_pandas()
+    uncovered = ~frame["ais_status"].isin(AIS_COVERED).to_numpy(bool)
+    return pa.array(is_dark(frame), mask=uncovered & is_dark(frame.assign(ais_status="unmatched")))
+
+
+def _solve(
+    tiles: "SceneTiles", ship: Mapping[str, Any], stored: Mapping[str, Any], changes: Mapping[str, Any]
+) -> "Wake":
+    from wakeflow.config.template import from_keywords
+    from wakeflow.config.wakes import WakeSettings
+    from wakeflow.geometry.viewing import LocalGeometry
+    from wakeflow.wakes.in_scene import with_flags, with_motion
+    from wakeflow.wakes.records import Surroundings
+    from wakeflow.wakes.tile import find_wake_on_tile
+
+    tile, details = tiles.tile(ship["ship_id"]), tiles.details(ship["ship_id"])
+    if tile is None:
+        raise InputError(f"ship {ship['ship_id']} has no stored tile; its flags are: {ship['flags']}")
+    # Another version may have stored settings and fields that this one lacks.
+    stored = {name: value for name, value in stored.items() if name in WakeSettings.model_fields}
+    settings = from_keywords(WakeSettings, stored | dict(changes))
+    geometry = _record(LocalGeometry, {**ship, **details}) if "row_step_m" in details else None
+    surroundings = _record(Surroundings, {**details.get("surroundings", {}), "geometry": geometry})
+    wake = find_wake_on_tile(tile, settings, surroundings, (float(ship["row"]), float(ship["col"])))
+    of_the_scene = [flag for flag in ship["flags"].split(",") if flag in ("no_hull", "no_co_pol")]
+    return with_motion(with_flags(wake, *of_the_scene), geometry)
+
+
+def _record(kind: Any, values: Mapping[str, Any]) -> Any:
+    """A dataclass from those of the values that are its fields."""
+    return kind(**{one.name: _tuples(values[one.name]) for one in fields(kind) if one.name in values})
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value

@@ -121,17 +121,20 @@ SCHEMAS = {
 }
 
 
-def as_frame(rows: Rows) -> pd.DataFrame:
-    return pd.DataFrame(rows if isinstance(rows, pd.DataFrame) else list(rows)).reset_index(drop=True)
-
-
 def to_arrow(table: str, rows: Rows) -> pa.Table:
     """Rows in a table's schema. Missing columns are null, as is NaN; unknown ones are dropped."""
-    frame, schema = as_frame(rows), SCHEMAS[table]
-    shapes = np.full(len(frame), None, object)
-    if "geometry" in frame:
-        present = frame["geometry"].notna().to_numpy()
-        shapes[present] = frame["geometry"].to_numpy()[present]
+    schema = SCHEMAS[table]
+    # Going through pandas would double the time of a commit.
+    rows = rows if isinstance(rows, pd.DataFrame) else list(rows)
+    given = rows.columns if isinstance(rows, pd.DataFrame) else set().union(*rows)
+
+    def values(name: str) -> Any:
+        return rows[name] if isinstance(rows, pd.DataFrame) else [row.get(name) for row in rows]
+
+    shapes = np.full(len(rows), None, object)
+    if "geometry" in given:
+        shapes[:] = list(values("geometry"))
+        shapes[pd.isna(shapes)] = None
     bounds = shapely.bounds(shapes)
     nowhere = ~np.isfinite(bounds).all(axis=1)
     shapes[nowhere] = None
@@ -139,12 +142,26 @@ def to_arrow(table: str, rows: Rows) -> pa.Table:
         "geometry": pa.array(shapely.to_wkb(shapes, output_dimension=2), pa.binary()),
         "bbox": pa.StructArray.from_arrays(list(bounds.T), BOUNDS, mask=pa.array(nowhere)),
     }
-    for field in schema:
-        if field.name not in columns:
-            columns[field.name] = _column(frame.get(field.name), field.type, len(frame))
+    for name, kind in zip(schema.names, schema.types, strict=True):
+        if name not in columns:
+            columns[name] = to_column(values(name), kind) if name in given else pa.nulls(len(rows), kind)
     if table == "ships":
         columns["flags"] = columns["flags"].fill_null("")
     return pa.table(columns, schema=schema)
+
+
+def to_column(values: Iterable[Any], kind: pa.DataType) -> pa.Array:
+    if isinstance(values, pd.Series) and values.dtype.kind in "fib" and kind not in (_TEXT, _TIME):
+        return pa.array(values, from_pandas=True).cast(kind)
+    if isinstance(values, pd.Series) and values.dtype.kind == "M":
+        return pa.array(pd.to_datetime(values, utc=True).dt.round("us")).cast(kind)
+    convert = {_TEXT: valid_text, _REAL: float, _WHOLE: int, _TIME: _utc_time, pa.bool_(): bool}[kind]
+    return pa.array([None if pd.isna(value) else convert(value) for value in values], kind)
+
+
+def with_columns(table: pa.Table, columns: Mapping[str, Any]) -> pa.Table:
+    """A table with some of its columns replaced."""
+    return pa.table({name: columns.get(name, table[name]) for name in table.column_names})
 
 
 def widened(table: pa.Table, schema: pa.Schema) -> pa.Table:
@@ -159,8 +176,9 @@ def to_geodataframe(table: pa.Table) -> gpd.GeoDataFrame:
     shapes = shapely.from_wkb(table["geometry"].to_numpy(zero_copy_only=False))
     plain = table.drop_columns([name for name in ("geometry", "bbox") if name in table.column_names])
     frame = plain.to_pandas(types_mapper={_WHOLE: pd.Int64Dtype()}.get)
-    if "wake_found" in frame and frame["wake_found"].dtype == object:
-        frame["wake_found"] = frame["wake_found"].astype("boolean")
+    for field in plain.schema:
+        if field.type == pa.bool_() and frame[field.name].dtype == object:
+            frame[field.name] = frame[field.name].astype("boolean")
     return gpd.GeoDataFrame(frame, geometry=gpd.array.from_shapely(shapes, crs="EPSG:4326"))
 
 
@@ -177,16 +195,12 @@ def to_geoparquet(table: pa.Table, metadata: Mapping[str, str], padding_bytes: i
     return sink.getvalue().to_pybytes()
 
 
-def _column(values: pd.Series | None, kind: pa.DataType, length: int) -> pa.Array:
-    if values is None or values.isna().all():
-        return pa.nulls(length, kind)
-    if kind == _TIME:
-        values = pd.to_datetime(values, utc=True).dt.round("us")
-    elif kind == _TEXT:
-        values = pd.Series([None if pd.isna(value) else _valid_text(value) for value in values], dtype=object)
-    return pa.array(values, from_pandas=True).cast(kind)
+def _utc_time(value: Any) -> pd.Timestamp:
+    time = pd.Timestamp(value)
+    time = time.tz_convert("UTC") if time.tzinfo else time.tz_localize("UTC")
+    return time.round("us") if time.nanosecond else time
 
 
-def _valid_text(value: object) -> str:
+def valid_text(value: object) -> str:
     """File names can hold bytes that are not UTF-8."""
     return str(value).encode(errors="replace").decode()

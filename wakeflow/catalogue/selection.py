@@ -31,6 +31,7 @@ class Selection:
     start: pd.Timestamp | None = None
     end: pd.Timestamp | None = None
     scene_ids: frozenset[str] | None = None
+    dark: bool = False
 
     @classmethod
     def parse(
@@ -39,6 +40,7 @@ class Selection:
         start: Time | None = None,
         end: Time | None = None,
         scene_ids: str | Iterable[str] | None = None,
+        dark: bool = False,
     ) -> "Selection":
         first, last = _parse_time(start, "start"), _parse_time(end, "end")
         if first is not None and last is not None and first > last:
@@ -46,11 +48,7 @@ class Selection:
         ids = (
             None if scene_ids is None else frozenset([scene_ids] if isinstance(scene_ids, str) else scene_ids)
         )
-        return cls(() if bbox is None else _parse_boxes(bbox), first, last, ids)
-
-    @property
-    def splits_scenes(self) -> bool:
-        return bool(self.boxes) or self.start is not None or self.end is not None
+        return cls(() if bbox is None else _parse_boxes(bbox), first, last, ids, bool(dark))
 
     def may_include(self, scene_id: str, entry: Entry) -> bool:
         if self.scene_ids is not None and scene_id not in self.scene_ids:

@@ -1,5 +1,6 @@
 """Counts, coverage and failures, for people and for scripts."""
 
+import json
 from typing import Any
 
 import geopandas as gpd
@@ -7,43 +8,59 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from wakeflow.catalogue.schema import FAILED
+from wakeflow.catalogue.flags import AIS_COVERED, is_dark, is_set_aside
+from wakeflow.catalogue.schema import DONE, FAILED, PARTIAL
+from wakeflow.geometry.motion import KNOT_MS
 
 Bounds = tuple[float, float, float, float]
 
+SHIP_COLUMNS = ["scene_id", "time", "bbox", "flags", "wake_found", "speed_ms", "ais_status", "review"]
+"""All that a summary, and a selection, need of the ships."""
 
-def summarise(scenes: gpd.GeoDataFrame, ships: pd.DataFrame | None = None) -> dict[str, Any]:
-    """Plain values, ready for JSON. Without ``ships``, the counts are those of the whole scenes."""
-    done = scenes[scenes["status"] != FAILED]
-    bounds = narrowest_bounds(done.geometry.to_numpy())
+_NO_SEA = "no sea"
+_UNRECORDED = "unrecorded"
+
+
+def summarise(scenes: gpd.GeoDataFrame, detections: pd.DataFrame) -> dict[str, Any]:
+    """Plain values, ready for JSON. What the flags set aside is not counted among the ships."""
+    read = scenes[scenes["status"] != FAILED]
+    bounds = narrowest_bounds(read.geometry.to_numpy())
     if bounds and bounds[2] > 180:
         bounds = bounds[0], bounds[1], bounds[2] - 360, bounds[3]
-    times = pd.concat([done["start_time"], done["stop_time"]]).dropna()
-    areas = done["sea_area_km2"].dropna()
+    times = pd.concat([read["start_time"], read["stop_time"]]).dropna()
+    areas = read["sea_area_km2"].dropna()
+    reasons = pd.Series(map(_why_not_searched, read["notes"], read["sea_area_km2"]), dtype=object).dropna()
     troubled = scenes.loc[scenes["error"].notna(), ["scene_id", "status", "source", "error"]]
     return {
-        "scenes_done": len(done),
-        "scenes_failed": int((scenes["status"] == FAILED).sum()),
-        "ships": int(done["ship_count"].sum()) if ships is None else len(ships),
-        "ships_with_wake": int((done["wake_count"] if ships is None else ships["wake_found"]).sum()),
+        **{f"scenes_{status}": int((scenes["status"] == status).sum()) for status in (DONE, PARTIAL, FAILED)},
+        "scenes_not_searched": len(reasons),
+        "not_searched": _counts(reasons),
+        "missing": _counts(_items(read["missing"])),
+        **_ship_counts(detections),
         "start": times.min().isoformat() if len(times) else None,
         "end": times.max().isoformat() if len(times) else None,
         "bbox": bounds and list(bounds),
-        "scenes_without_location": int(done.geometry.isna().sum()),
+        "scenes_without_location": int(read.geometry.isna().sum()),
         "sea_area_km2": float(areas.sum()) if len(areas) else None,
-        "sensors": _counts(done["sensor"]),
-        "settings_hashes": _counts(done["settings_hash"]),
-        "versions": _counts(done["version"]),
+        "sensors": _counts(read["sensor"]),
+        "settings_hashes": _counts(read["settings_hash"]),
+        "versions": _counts(read["version"]),
+        "algorithms": _counts(read["algorithms"].astype("string").fillna(_UNRECORDED)),
         "errors": troubled.astype(object).where(troubled.notna(), None).to_dict("records"),
     }
 
 
-def summary_lines(summary: dict[str, Any]) -> dict[str, str]:
+def summary_lines(summary: dict[str, Any], knots: bool = False) -> dict[str, str]:
     """The summary in words, by heading."""
-    lines = {
-        "Scenes": f"{summary['scenes_done']:,} done, {summary['scenes_failed']:,} failed",
-        "Ships": f"{summary['ships']:,}, of which {summary['ships_with_wake']:,} with a wake",
-    }
+    partial = f"{summary['scenes_partial']:,} partial, " if summary["scenes_partial"] else ""
+    lines = {"Scenes": f"{summary['scenes_done']:,} done, {partial}{summary['scenes_failed']:,} failed"}
+    if summary["not_searched"]:
+        lines["Not searched"] = (
+            f"{summary['scenes_not_searched']:,} of them: {_listed(summary['not_searched'])}"
+        )
+    if summary["missing"]:
+        lines["Parts missing"] = _listed(summary["missing"])
+    lines |= _ship_lines(summary, knots)
     if summary["start"]:
         first, last = (summary[edge][:16].replace("T", " ") for edge in ("start", "end"))
         lines["Time"] = f"{first} to {last} UTC"
@@ -53,10 +70,81 @@ def summary_lines(summary: dict[str, Any]) -> dict[str, str]:
         lines["No location"] = f"{summary['scenes_without_location']:,} of the scenes"
     if summary["sea_area_km2"] is not None:
         lines["Sea searched"] = f"{summary['sea_area_km2']:,.0f} km²"
-    for heading, key in {"Sensors": "sensors", "Settings": "settings_hashes", "Versions": "versions"}.items():
+    headings = {"sensors": "Sensors", "settings_hashes": "Settings", "versions": "Versions"}
+    for key, heading in (headings | {"algorithms": "Algorithms"}).items():
         if summary[key]:
-            lines[heading] = ", ".join(f"{name} ({count:,})" for name, count in summary[key].items())
+            lines[heading] = _listed(summary[key])
     return lines
+
+
+def _ship_counts(detections: pd.DataFrame) -> dict[str, Any]:
+    """``ships_dark`` is None where AIS covers no ship: that is not the same as none being dark."""
+    ships = detections[~is_set_aside(detections["flags"])]
+    with_wake, dark = ships["wake_found"].isin([True]).to_numpy(), is_dark(ships)
+    covered, speeds = ships["ais_status"].isin(AIS_COVERED), ships["speed_ms"].dropna()
+    return {
+        "ships": len(ships),
+        "ships_with_wake": int(with_wake.sum()),
+        "ships_wake_unknown": int(ships["wake_found"].isna().sum()),
+        "ships_with_speed": len(speeds),
+        "median_speed_ms": float(speeds.median()) if len(speeds) else None,
+        "max_speed_ms": float(speeds.max()) if len(speeds) else None,
+        "ships_set_aside": len(detections) - len(ships),
+        "ships_dark": int(dark.sum()) if covered.any() else None,
+        "ships_dark_with_wake": int((dark & with_wake).sum()) if covered.any() else None,
+        "ais": _counts(ships["ais_status"]),
+        "reviews": _counts(detections["review"]),
+        "flags": _counts(_items(detections["flags"])),
+    }
+
+
+def _ship_lines(summary: dict[str, Any], knots: bool) -> dict[str, str]:
+    lines = {"Ships": "{ships:,}, of which {ships_with_wake:,} with a wake".format(**summary)}
+    if summary["ships_wake_unknown"]:
+        lines["Ships"] += " and {ships_wake_unknown:,} where that is not known".format(**summary)
+    if (
+        not summary["ships"]
+        and summary["scenes_not_searched"] == summary["scenes_done"] + summary["scenes_partial"]
+    ):
+        lines["Ships"] = "not known: nothing was searched"
+    if summary["ships_set_aside"]:
+        lines["Set aside"] = "{ships_set_aside:,} more detections: see their flags".format(**summary)
+    if summary["ships_with_speed"]:
+        unit, unit_ms = ("kn", KNOT_MS) if knots else ("m/s", 1.0)
+        median, fastest = (
+            f"{summary[key] / unit_ms:.1f} {unit}" for key in ("median_speed_ms", "max_speed_ms")
+        )
+        lines["Speed"] = (
+            f"median {median}, highest {fastest}, over {summary['ships_with_speed']:,} of the ships"
+        )
+    if summary["ais"]:
+        untried = summary["ships"] - sum(summary["ais"].values())
+        lines["AIS"] = _listed(summary["ais"] | ({"not tried": untried} if untried else {}))
+        lines["Dark ships"] = "not known: AIS covers none of the ships"
+    if summary["ships_dark"] is not None:
+        lines["Dark ships"] = "{ships_dark:,}, of which {ships_dark_with_wake:,} with a wake".format(
+            **summary
+        )
+    if summary["reviews"]:
+        lines["Reviews"] = _listed(summary["reviews"])
+    return lines
+
+
+def _why_not_searched(notes: str | None, sea_area_km2: float) -> str | None:
+    reason = (
+        json.loads(notes).get("not_searched") if isinstance(notes, str) and "not_searched" in notes else None
+    )
+    return reason or (_NO_SEA if sea_area_km2 == 0 else None)
+
+
+def _items(lists: pd.Series) -> pd.Series:
+    """The items of comma-separated lists, one a row."""
+    items = lists.dropna().astype(object).str.split(",").explode()
+    return items[items != ""]
+
+
+def _listed(counts: dict[str, int]) -> str:
+    return ", ".join(f"{name} ({count:,})" for name, count in counts.items())
 
 
 def narrowest_bounds(shapes: np.ndarray) -> Bounds | None:

@@ -13,19 +13,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from wakeflow._version import __version__
-from wakeflow.catalogue.attempt import Attempt, notes_key, permit_key
+from wakeflow.catalogue.attempt import Attempt, notes_key, permit_key, quicklook_key, tiles_key
 from wakeflow.catalogue.journal import steps
 from wakeflow.catalogue.journal.log import Journal, by_part
 from wakeflow.catalogue.journal.marker import create_catalogue, require_catalogue
-from wakeflow.catalogue.journal.revision import Tables, of_scenes
-from wakeflow.catalogue.schema import DONE, FAILED, PARTIAL, Rows, as_frame, to_arrow, to_geodataframe
-from wakeflow.catalogue.tile_format import METADATA
+from wakeflow.catalogue.journal.revision import Tables, of_scenes, with_rows, without_scenes
+from wakeflow.catalogue.repeats import forget_sightings
+from wakeflow.catalogue.reviews import with_reviews
+from wakeflow.catalogue.schema import DONE, FAILED, PARTIAL, Rows, to_arrow, to_geodataframe, with_columns
+from wakeflow.catalogue.tile_store import METADATA
 from wakeflow.errors import InputError, redact
-from wakeflow.io.store import Store
+from wakeflow.io.storage import Store
 
 ShipsChange = Callable[[pd.DataFrame], pd.DataFrame]
 
-_GROUND_STEPS = ("row_step_m", "col_step_m")
+_STATE_COLUMNS = ["scene_id", "status", "tiles", "reviews"]
 
 
 class SceneState(NamedTuple):
@@ -73,25 +75,27 @@ class CatalogueWriter:
         """Make a scene known. After an error, the same call can be made again.
 
         A scene with an ``error`` is ``partial``: its rows show, and any later commit replaces them.
+        ``scene["supersedes"]`` names scenes that the same source gave before, whose reviews carry over.
         Returns False, and drops the attempt, if the scene is already done and ``replace`` is not set.
         """
-        ships = as_frame(ships)
-        rows = _scene_tables(attempt, scene, ships, as_frame(wakes))
         if self._is_committed(attempt):
             self.journal.republish()
             return True
-        attempt.seal(_ground_steps(ships))
+        ships = _records(ships)
+        rows = _scene_tables(attempt, scene, ships, _records(wakes))
+        inherited = self._reviews_of(scene.get("supersedes") or (), rows["scenes"])
+        attempt.sealed(ships)
         steps.reached("tiles_sealed")
         self._forget_failures(rows["scenes"]["source"][0].as_py(), attempt.scene_id)
         before: dict[str, Any] = {}
 
         def put_scene(tables: Tables) -> Tables | None:
-            before.update({"status": None, "tiles": None} | _scene_row(tables, attempt.scene_id))
+            before.update(dict.fromkeys(_STATE_COLUMNS) | _scene_row(tables, attempt.scene_id))
             if before["status"] == DONE and not replace:
                 return None
             # Checked after the tables were read: compaction relies on that order.
             attempt.require_permit()
-            return _with_rows(tables, [attempt.scene_id], rows)
+            return with_rows(tables, [attempt.scene_id], with_reviews(rows, *inherited, before["reviews"]))
 
         if not self.journal.change(attempt.scene_id, put_scene):
             self.discard(attempt)
@@ -107,8 +111,9 @@ class CatalogueWriter:
         """Remove an attempt that will not be committed. One that was committed is left alone."""
         with suppress(OSError):
             self._close(attempt)
-            if attempt.tiles and not self._is_committed(attempt):
-                self.store.remove_folder(attempt.tiles)
+            if not self._is_committed(attempt):
+                self.store.remove_folder(tiles_key(attempt.name))
+                self.store.remove(quicklook_key(attempt.name))
 
     def record_failure(self, scene: Mapping[str, Any]) -> None:
         """Note why a scene failed, unless it has results: a failed retry hides nothing."""
@@ -116,8 +121,13 @@ class CatalogueWriter:
         scene_id = rows["scenes"]["scene_id"][0].as_py()
 
         def put_failure(tables: Tables) -> Tables | None:
-            has_results = _scene_row(tables, scene_id).get("status") in (DONE, PARTIAL)
-            return None if has_results else _with_rows(tables, [scene_id], rows)
+            before = _scene_row(tables, scene_id)
+            if before.get("status") in (DONE, PARTIAL):
+                return None
+            reviews = pa.array([before.get("reviews")], pa.string())
+            return with_rows(
+                tables, [scene_id], {"scenes": with_columns(rows["scenes"], {"reviews": reviews})}
+            )
 
         self.journal.change(scene_id, put_failure)
 
@@ -138,8 +148,10 @@ class CatalogueWriter:
         """Take scenes out, each atomically. Unknown ids are ignored. Compaction frees their tiles."""
         entries = self.journal.entries()
         known = [scene_id for scene_id in scene_ids if scene_id in entries]
+        # First, so that a removal that is cut short can be repeated.
+        forget_sightings(self, known)
         for members in by_part(entries, known).values():
-            self.journal.change(members[0], partial(_without, scene_ids=members))
+            self.journal.change(members[0], partial(without_scenes, scene_ids=members))
         with suppress(OSError):
             for scene_id in known:
                 if tiles := entries[scene_id][1].tiles:
@@ -147,7 +159,19 @@ class CatalogueWriter:
 
     def _is_committed(self, attempt: Attempt) -> bool:
         found = self.journal.entries().get(attempt.scene_id)
-        return bool(attempt.tiles and found and found[1].tiles == attempt.tiles)
+        if found is None:
+            return False
+        return found[1].tiles == tiles_key(attempt.name) or found[1].quicklook == quicklook_key(attempt.name)
+
+    def _reviews_of(self, scene_ids: Iterable[str], scene: pa.Table) -> list[str | None]:
+        """Only from scenes of this time and size: a source that holds another image now has other ships."""
+        if not scene_ids:
+            return []
+        entries, alike = self.journal.entries(), ["start_time", "height_px", "width_px"]
+        parts = by_part(entries, [scene_id for scene_id in scene_ids if scene_id in entries])
+        earlier = self.journal.read(parts, {"scenes": ["scene_id", "reviews", *alike]})["scenes"].to_pylist()
+        [now] = scene.select(alike).to_pylist()
+        return [row["reviews"] for row in earlier if now["start_time"] and now.items() <= row.items()]
 
     def _forget_failures(self, source: str | None, scene_id: str) -> None:
         """A file that could not be opened was recorded under its name, not under the id it has now."""
@@ -156,9 +180,8 @@ class CatalogueWriter:
                 self.journal.change(other_id, partial(_without_failure, scene_id=other_id))
 
     def _close(self, attempt: Attempt) -> None:
-        if attempt.tiles:
-            self.store.remove(permit_key(attempt.name))
-            self.store.remove_folder(notes_key(attempt.name))
+        self.store.remove(permit_key(attempt.name))
+        self.store.remove_folder(notes_key(attempt.name))
 
     def _retire(self, tiles: str) -> None:
         """Replaced tiles stay for those who have them open. The new file dates them for compaction."""
@@ -166,12 +189,19 @@ class CatalogueWriter:
         self.store.remove(f"{tiles}/{METADATA}")
 
 
+def _records(rows: Rows) -> list[Mapping[str, Any]]:
+    return list(rows.to_dict("records") if isinstance(rows, pd.DataFrame) else rows)
+
+
 def _scene_tables(
-    attempt: Attempt, scene: Mapping[str, Any], ships: pd.DataFrame, wakes: pd.DataFrame
+    attempt: Attempt,
+    scene: Mapping[str, Any],
+    ships: Sequence[Mapping[str, Any]],
+    wakes: Sequence[Mapping[str, Any]],
 ) -> Tables:
     tables = {
-        name: to_arrow(name, frame.assign(scene_id=attempt.scene_id))
-        for name, frame in {"ships": ships, "wakes": wakes}.items()
+        name: to_arrow(name, [{**row, "scene_id": attempt.scene_id} for row in rows])
+        for name, rows in {"ships": ships, "wakes": wakes}.items()
     }
     if sorted(tables["ships"]["ship_id"].to_pylist()) != sorted(attempt.ship_ids):
         raise ValueError(f"the ships of {attempt.scene_id} are not those that its attempt began with")
@@ -182,6 +212,7 @@ def _scene_tables(
         ship_count=len(ships),
         wake_count=pc.sum(tables["ships"]["wake_found"]).as_py() or 0,
         tiles=attempt.tiles,
+        quicklook=attempt.quicklook(),
     )
     return tables
 
@@ -200,37 +231,15 @@ def _scene_table(scene: Mapping[str, Any], **known: Any) -> pa.Table:
     return to_arrow("scenes", [row])
 
 
-def _ground_steps(ships: pd.DataFrame) -> dict[str, dict[str, list[float]]]:
-    """What places each tile on the map once the scene is gone."""
-    if not set(_GROUND_STEPS) <= set(ships.columns):
-        return {}
-    return {
-        ship["ship_id"]: {name: [float(metres) for metres in ship[name]] for name in _GROUND_STEPS}
-        for ship in ships[["ship_id", *_GROUND_STEPS]].dropna().to_dict("records")
-    }
-
-
 def _scene_row(tables: Tables, scene_id: str) -> dict[str, Any]:
-    scenes = tables["scenes"].select(["scene_id", "status", "tiles"])
+    scenes = tables["scenes"].select(_STATE_COLUMNS)
     return next(iter(scenes.filter(of_scenes(scenes, [scene_id])).to_pylist()), {})
-
-
-def _with_rows(tables: Tables, scene_ids: Sequence[str], rows: Tables) -> Tables:
-    """The tables with these scenes' rows replaced, in those tables that ``rows`` has."""
-    kept = _without({name: tables[name] for name in rows}, scene_ids)
-    return tables | {
-        name: pa.concat_tables([kept[name], new], promote_options="default") for name, new in rows.items()
-    }
-
-
-def _without(tables: Tables, scene_ids: Sequence[str]) -> Tables:
-    return {name: table.filter(pc.invert(of_scenes(table, scene_ids))) for name, table in tables.items()}
 
 
 def _without_failure(tables: Tables, scene_id: str) -> Tables | None:
     if _scene_row(tables, scene_id).get("status") != FAILED:
         return None
-    return _without(tables, [scene_id])
+    return without_scenes(tables, [scene_id])
 
 
 def _with_changed_ships(tables: Tables, scene_ids: Sequence[str], change: ShipsChange) -> Tables | None:
@@ -243,5 +252,5 @@ def _with_changed_ships(tables: Tables, scene_ids: Sequence[str], change: ShipsC
     if not new.select(identity).equals(old.select(identity)):
         raise ValueError("a change must return the same ships in the same order")
     # Columns of a later version stay as they are.
-    new = pa.table({name: (new if name in new.column_names else old)[name] for name in old.column_names})
-    return None if new.equals(old) else _with_rows(tables, scene_ids, {"ships": new})
+    new = with_columns(old, dict(zip(new.column_names, new.columns, strict=True)))
+    return None if new.equals(old) else with_rows(tables, scene_ids, {"ships": new})

@@ -8,6 +8,7 @@ from wakeflow.errors import InputError
 
 if TYPE_CHECKING:
     from wakeflow.catalogue.read import Catalogue
+    from wakeflow.catalogue.selection import Selection
 
 
 def add_catalogue(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +27,7 @@ def add_storage_option(parser: argparse.ArgumentParser) -> None:
 
 
 def allow_negative_boxes(parser: argparse.ArgumentParser) -> None:
-    """Otherwise argparse takes the box -5,35,-4,36 for a flag."""
+    """Otherwise argparse takes the box -5,35,-4,36 for a flag. It has no public switch for that."""
     parser._negative_number_matcher = re.compile(r"-\.?\d")
 
 
@@ -34,9 +35,29 @@ def add_filters(parser: argparse.ArgumentParser) -> None:
     allow_negative_boxes(parser)
     filters = parser.add_argument_group("filters")
     filters.add_argument("--bbox", metavar="W,S,E,N", help="only this area, in degrees")
-    filters.add_argument("--start", metavar="TIME", help="from this UTC time, such as 2024-03-15")
-    filters.add_argument("--end", metavar="TIME", help="up to this time; a day or month counts whole")
+    add_period(filters)
     filters.add_argument("--scene", action="append", metavar="ID", help="only this scene; repeatable")
+    filters.add_argument(
+        "--dark", action="store_true", help="only ships that AIS covers but does not explain"
+    )
+
+
+def add_period(parser: Any) -> None:
+    parser.add_argument(
+        "--start", metavar="TIME", help="from this UTC time, such as 2024-05 or 2024-05-15T06:30"
+    )
+    parser.add_argument("--end", metavar="TIME", help="up to this time; a day or month counts whole")
+
+
+def period(args: argparse.Namespace) -> "Selection":
+    from wakeflow.catalogue.selection import Selection
+
+    return Selection.parse(start=args.start, end=args.end)
+
+
+def printable(text: str) -> str:
+    """File names can hold line breaks and terminal control codes."""
+    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def storage_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -53,6 +74,7 @@ def open_filtered(args: argparse.Namespace) -> "Catalogue":
         start=args.start,
         end=args.end,
         scene_ids=args.scene,
+        dark=args.dark,
     )
 
 

@@ -3,26 +3,32 @@
 import argparse
 
 from wakeflow.cli.catalogue_arguments import add_catalogue, add_filters, open_filtered
-from wakeflow.errors import redact
+from wakeflow.errors import InputError, redact
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_catalogue(parser)
+    # With nargs="?", argparse would not look for the file after a flag.
+    parser.add_argument("file", metavar="[FILE]", help="the same as --out").required = False
     parser.add_argument(
-        "file",
+        "--out",
         metavar="FILE",
-        help="a .csv, .geojson, .gpkg, .kml or .parquet; NAME.tif writes each tile into the folder NAME",
+        help="a .csv, .geojson, .gpkg, .kml or .parquet; NAME.tif writes GeoTIFFs into the folder NAME",
     )
     parser.add_argument(
         "--table",
-        choices=["ships", "wakes", "scenes"],
-        help="default: ships, or all three in GeoPackage and KML",
+        choices=["ships", "wakes", "scenes", "labels", "tiles", "quicklooks"],
+        help="labels are the reviews; default: ships, all three tables in GeoPackage and KML, or tiles",
     )
+    parser.add_argument("--knots", action="store_true", help="give speeds in knots, in columns ending in _kn")
     add_filters(parser)
 
 
 def main(args: argparse.Namespace) -> int:
-    counts = open_filtered(args).export(args.file, args.table)
-    place = args.file.rpartition(".")[0] + "/" if "tiles" in counts else args.file
+    if (args.file is None) == (args.out is None):
+        raise InputError("name one file to write, as in --out ships.csv")
+    path = args.file or args.out or ""
+    counts = open_filtered(args).export(path, args.table, knots=args.knots)
+    place = path.rpartition(".")[0] + "/" if counts.keys() & {"tiles", "quicklooks"} else path
     print(f"Wrote {redact(place)} ({', '.join(f'{name}: {count:,}' for name, count in counts.items())})")
     return 0

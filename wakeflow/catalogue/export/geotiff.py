@@ -1,4 +1,4 @@
-"""Each ship's tile as a GeoTIFF."""
+"""Each ship's tile, and each scene's quicklook, as a GeoTIFF."""
 
 import re
 import warnings
@@ -10,7 +10,7 @@ from affine import Affine
 from rasterio.errors import NotGeoreferencedWarning
 from rasterio.io import MemoryFile
 
-from wakeflow.io.store import Store
+from wakeflow.io.storage import Store
 from wakeflow.wakes.records import Tile
 
 if TYPE_CHECKING:
@@ -24,9 +24,23 @@ def export_tiles(catalogue: "Catalogue", folder: Store) -> int:
         tiles = catalogue._scene_tiles(ship["scene_id"])
         if tile := tiles.tile(ship["ship_id"]):
             placement = _placement(tile, ship, tiles.details(ship["ship_id"]))
-            folder.put(re.sub(r"[^\w.-]", "_", ship["ship_id"]) + ".tif", _geotiff(tile, ship, placement))
+            folder.put(_file_name(ship["ship_id"]), _geotiff(tile, ship, placement))
             count += 1
     return count
+
+
+def export_quicklooks(catalogue: "Catalogue", folder: Store) -> int:
+    """Write ``SCENE_ID.tif`` for every scene that has a quicklook, and return how many."""
+    count = 0
+    for scene_id in catalogue._files:
+        if content := catalogue._quicklook_file(scene_id):
+            folder.put(_file_name(scene_id), content)
+            count += 1
+    return count
+
+
+def _file_name(name: str) -> str:
+    return re.sub(r"[^\w.-]", "_", name) + ".tif"
 
 
 def _placement(tile: Tile, ship: Mapping[str, Any], details: Mapping[str, Any]) -> dict[str, Any]:

@@ -11,11 +11,12 @@ import shapely
 
 # Colours are alpha, blue, green, red.
 _LINE_COLOURS = {"turbulent": "ff00d6ff", "narrow_v": "ff5ec522", "kelvin": "ff4444ef", "scenes": "ffffffff"}
+_TYPES = {"double": "double", "int64": "int", "bool": "bool"}
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
-def kml(layers: Mapping[str, tuple[pd.DataFrame, np.ndarray]]) -> bytes:
-    """Each layer is its rows and their shapes."""
+def kml(layers: Mapping[str, tuple[pd.DataFrame, np.ndarray, Mapping[str, str]]]) -> bytes:
+    """Each layer is its rows, their shapes, and Arrow's name for each column's type."""
     lines = [
         '<?xml version="1.0" encoding="UTF-8"?>',
         '<kml xmlns="http://www.opengis.net/kml/2.2"><Document>',
@@ -25,7 +26,12 @@ def kml(layers: Mapping[str, tuple[pd.DataFrame, np.ndarray]]) -> bytes:
         "<PolyStyle><fill>0</fill></PolyStyle></Style>"
         for name, colour in _LINE_COLOURS.items()
     ]
-    for name, (rows, shapes) in layers.items():
+    for name, (_, _, types) in layers.items():
+        fields = (
+            f'<SimpleField name="{key}" type="{_TYPES.get(kind, "string")}"/>' for key, kind in types.items()
+        )
+        lines.append(f'<Schema name="{name}" id="{name}_columns">{"".join(fields)}</Schema>')
+    for name, (rows, shapes, _) in layers.items():
         lines.append(f"<Folder><name>{name}</name>")
         records = rows.astype(object).where(rows.notna(), None).to_dict("records")
         lines += [_placemark(name, row, shape) for row, shape in zip(records, shapes, strict=True)]
@@ -42,7 +48,7 @@ def _placemark(layer: str, row: Mapping[str, Any], shape: shapely.Geometry | Non
     time = row.get("time") or row.get("start_time")
     style = row.get("kind") or layer
     values = "".join(
-        f'<Data name="{key}"><value>{_text(value)}</value></Data>'
+        f'<SimpleData name="{key}">{_text(int(value) if isinstance(value, bool) else value)}</SimpleData>'
         for key, value in row.items()
         if value is not None
     )
@@ -50,7 +56,7 @@ def _placemark(layer: str, row: Mapping[str, Any], shape: shapely.Geometry | Non
         f"<name>{_text(title)}</name>",
         f"<TimeStamp><when>{time}</when></TimeStamp>" if time else "",
         f"<styleUrl>#{style}</styleUrl>" if style in _LINE_COLOURS else "",
-        f"<ExtendedData>{values}</ExtendedData>",
+        f'<ExtendedData><SchemaData schemaUrl="#{layer}_columns">{values}</SchemaData></ExtendedData>',
         "" if shape is None else _geometry(shape),
     ]
     return f"<Placemark>{''.join(parts)}</Placemark>"

@@ -24,7 +24,8 @@ from wakeflow.catalogue.journal.marker import raise_version
 from wakeflow.catalogue.journal.published import Footer, publish, published_parts, read_footer
 from wakeflow.catalogue.journal.revision import Entry, Index, Tables, damaged
 from wakeflow.catalogue.schema import SCHEMAS
-from wakeflow.io.store import Store
+from wakeflow.errors import InputError
+from wakeflow.io.storage import Store
 
 Result = TypeVar("Result")
 Entries = Mapping[str, tuple[int, Entry]]
@@ -99,7 +100,7 @@ class Journal:
             part, revision, index = self._home(scene_id)
             # A new part has no columns of its own, and a later version may have added some meanwhile.
             if not self._schemas or not revision:
-                self._upgrade()
+                self.upgrade()
                 return self._home(scene_id)
             return part, revision, index
 
@@ -111,10 +112,14 @@ class Journal:
         latest = self._latest(thorough=True)
         self.store.map(lambda part: self._republish(part, latest[part]), latest)
 
-    def require_current(self) -> None:
-        """Refuse a journal that is behind the published tables, as in a copy that was made during a run."""
-        latest = self._latest(thorough=True)
-        self.store.map(lambda part: self._footers(part, latest[part], ["scenes"]), latest)
+    def behind(self) -> InputError | None:
+        """What is wrong, if the published tables are newer than the journal, as in a careless copy."""
+        try:
+            latest = self._latest(thorough=True)
+            self.store.map(lambda part: self._footers(part, latest[part], ["scenes"]), latest)
+        except InputError as error:
+            return error
+        return None
 
     def restore(self, part: int, revision: int, tables: Tables, full: bool) -> None:
         """Give a damaged part a new revision, whatever came before."""
@@ -149,7 +154,7 @@ class Journal:
             time.sleep(random.uniform(0, min(2, 0.02 * 2**tries)))
         raise TimeoutError(f"cannot commit to {self.store.name}: other writers kept getting in first")
 
-    def _upgrade(self) -> None:
+    def upgrade(self) -> None:
         """Give every published file every column that this version knows, or that any file has.
 
         Readers of a folder take its columns from the first file and stumble over a later one that lacks

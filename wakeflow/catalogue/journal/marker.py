@@ -4,7 +4,7 @@ import json
 import logging
 
 from wakeflow.errors import InputError
-from wakeflow.io.store import Store
+from wakeflow.io.storage import Store
 
 FORMAT_VERSION = 2
 _MARKER = "wakeflow-catalogue.json"

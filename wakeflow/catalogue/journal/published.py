@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 
 from wakeflow.catalogue.journal.revision import REVISION_KEY
 from wakeflow.catalogue.schema import SCHEMAS, to_geoparquet
-from wakeflow.io.store import Store
+from wakeflow.io.storage import Store
 
 _NAME = re.compile(r"part-(\d{6})\.parquet")
 _MAGIC = b"PAR1"

@@ -5,7 +5,6 @@ Being one file is what makes a change to three tables atomic.
 
 import io
 import json
-import struct
 import zipfile
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -18,7 +17,8 @@ import pyarrow.parquet as pq
 
 from wakeflow.catalogue.schema import BOUNDS, SCHEMAS, to_geoparquet, widened
 from wakeflow.errors import InputError
-from wakeflow.io.store import Store
+from wakeflow.io.storage import Store
+from wakeflow.io.zip import open_stored
 
 Tables = dict[str, pa.Table]
 
@@ -125,7 +125,7 @@ def read_scenes(
     tables = {}
     with _open_archive(store, key) as (archive, file):
         for name, wanted in columns.items():
-            parquet = pq.ParquetFile(_Member(file, archive.getinfo(f"{name}.parquet")))
+            parquet = pq.ParquetFile(open_stored(archive, file, f"{name}.parquet"))
             column = parquet.schema.names.index("scene_id")
             groups = [
                 group
@@ -145,6 +145,18 @@ def schema_of(table: str, columns: Sequence[str] | None) -> pa.Schema:
 def of_scenes(table: pa.Table, scene_ids: Collection[str]) -> pa.ChunkedArray:
     """True for each row that belongs to one of the scenes."""
     return pc.is_in(table["scene_id"], pa.array(list(scene_ids), pa.string()))
+
+
+def without_scenes(tables: Tables, scene_ids: Collection[str]) -> Tables:
+    return {name: table.filter(pc.invert(of_scenes(table, scene_ids))) for name, table in tables.items()}
+
+
+def with_rows(tables: Tables, scene_ids: Collection[str], rows: Tables) -> Tables:
+    """The tables with these scenes' rows replaced, in those tables that ``rows`` has."""
+    kept = without_scenes({name: tables[name] for name in rows}, scene_ids)
+    return tables | {
+        name: pa.concat_tables([kept[name], new], promote_options="default") for name, new in rows.items()
+    }
 
 
 def _span(*values: Any) -> tuple[Any, Any] | None:
@@ -169,30 +181,3 @@ def _open_archive(store: Store, key: str) -> Iterator[tuple[zipfile.ZipFile, IO[
             if isinstance(error.__context__, OSError) and file.seek(0, io.SEEK_END) > 0:
                 raise error.__context__ from None
             raise damaged(store, f"{key} cannot be read ({error})") from error
-
-
-class _Member(io.RawIOBase):
-    """An uncompressed ZIP member that seeks without reading, which zipfile's own does not before 3.12."""
-
-    def __init__(self, file: IO[bytes], member: zipfile.ZipInfo) -> None:
-        file.seek(member.header_offset + 26)
-        name_length, extra_length = struct.unpack("<HH", file.read(4))
-        self._file, self._size, self._position = file, member.file_size, 0
-        self._start = member.header_offset + 30 + name_length + extra_length
-
-    def seekable(self) -> bool:
-        return True
-
-    def readable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
-        return self._position
-
-    def read(self, size: int = -1) -> bytes:
-        left = self._size - self._position
-        self._file.seek(self._start + self._position)
-        content = self._file.read(left if size < 0 else min(size, left))
-        self._position += len(content)
-        return content

@@ -3,16 +3,20 @@
 It holds two simulated scenes, one with packed tiles and one with loose ones, and a failed scene.
 """
 
+import json
 import shutil
 from pathlib import Path
 
+import duckdb
 import geopandas as gpd
 import pytest
 
-from tests.support.catalogues import commit_scene
+from tests.support.catalogues import Killed, commit_scene, kill
 from wakeflow import open_catalogue
 from wakeflow.catalogue.compact import compact
+from wakeflow.catalogue.journal.steps import COMMIT_STEPS, UPGRADE_STEPS
 from wakeflow.catalogue.write import CatalogueWriter
+from wakeflow.cli.main import main
 
 
 @pytest.fixture
@@ -38,7 +42,32 @@ def test_it_can_be_read_and_solved_again(folder):
     catalogue = open_catalogue(folder)
     assert_first_content(catalogue)
     assert catalogue.scenes["status"].tolist() == ["done", "done", "failed"]
-    assert catalogue.solve(catalogue.ships["ship_id"][2]).tile.image.shape == (128, 128)
+    wake = catalogue.solve(catalogue.ships["ship_id"][2])
+    assert wake.tile.image.shape == (128, 128)
+    assert wake.surroundings.geometry.pixel_spacing_m == pytest.approx((10.124, 10.0), abs=0.001)
+
+
+def test_reading_it_changes_nothing(folder):
+    before = {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
+    assert open_catalogue(folder).ships["ship_score"].isna().all()
+    assert main(["info", str(folder)]) == 0
+    assert len(CatalogueWriter(folder).finished()) == 3
+    assert {path: path.stat().st_mtime_ns for path in folder.rglob("*")} == before
+
+
+@pytest.mark.parametrize("step", UPGRADE_STEPS + COMMIT_STEPS[2:])
+def test_its_migration_can_die_at_any_step(folder, at_step, step):
+    before = gpd.read_parquet(folder / "ships")
+    at_step(step, kill)
+    with pytest.raises(Killed):
+        commit_scene(CatalogueWriter(folder), "new", 1, time="2030-01-01")
+    # The version goes up before any file changes, so that the first release refuses what it would damage.
+    assert json.loads((folder / "wakeflow-catalogue.json").read_text())["format_version"] == 2
+    assert gpd.read_parquet(folder / "ships")[before.columns].equals(before)
+    commit_scene(CatalogueWriter(folder), "new", 1, time="2030-01-01", ship_score=0.9)
+    assert_first_content(open_catalogue(folder, end="2029"))
+    query = f"select count(*), count(ship_score) from '{folder}/ships/*.parquet'"
+    assert duckdb.sql(query).fetchall() == [(4, 1)]
 
 
 def test_it_can_be_added_to_and_compacted(folder):

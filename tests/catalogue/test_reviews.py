@@ -1,0 +1,147 @@
+import csv
+import json
+
+import pytest
+
+from tests.support.catalogues import made_up_scene
+from wakeflow import InputError, open_catalogue
+from wakeflow.catalogue.compact import compact
+from wakeflow.catalogue.reviews import read_reviews
+from wakeflow.cli.main import main
+from wakeflow.evaluation.labels import read_labels
+
+NOTE = '=1+1 <b>Ærø</b> "x"\n'
+
+
+def commit(writer, rows, scene_id="s", flags="", **scene):
+    """Ships at these rows, with ids made from their places."""
+    row, [ship], _ = made_up_scene(scene_id, 1)
+    ships = [ship | {"ship_id": f"{scene_id}_{at}", "row": at, "flags": flags} for at in rows]
+    attempt = writer.begin(scene_id, [ship["ship_id"] for ship in ships], 1, (1, 1))
+    writer.commit(attempt, row | scene, ships, [], replace=True)
+
+
+def verdict(row, review, hour=6, **more):
+    place = {"ship_id": f"s_{row}", "scene_id": "s", "row": row, "col": 231.5}
+    return place | {"review": review, "time": f"2024-06-01T{hour:02d}:00:00.000Z"} | more
+
+
+def save(path, *reviews, encoding="utf-8"):
+    text = json.dumps({"wakeflow_review": 1, "catalogue": "c", "reviews": reviews}, ensure_ascii=False)
+    path.write_text(text, encoding)
+    return path
+
+
+@pytest.fixture
+def bring(writer, tmp_path):
+    return lambda *reviews: main(["review", writer.store.url, str(save(tmp_path / "review.json", *reviews))])
+
+
+def verdicts(writer):
+    return open_catalogue(writer.store.url).ships.set_index("ship_id")["review"].dropna().to_dict()
+
+
+def test_verdicts_survive_matching_compaction_and_reprocessing(writer, bring):
+    commit(writer, [100, 200, 206])
+    assert (
+        bring(verdict(100, "confirmed", note=NOTE), verdict(200, "rejected"), verdict(206, "not_a_ship")) == 0
+    )
+    writer.update_ships("s", lambda ships: ships.assign(ais_status="unmatched"))
+    compact(writer, 0)
+    assert open_catalogue(writer.store.url).ships["dark"].tolist() == [True, True, False]
+    commit(writer, [102, 203, 300])
+    assert verdicts(writer) == {"s_102": "confirmed", "s_203": "rejected"}
+    assert open_catalogue(writer.store.url).ships["review_note"][0] == NOTE
+    commit(writer, [])
+    commit(writer, [99, 201, 205])
+    assert verdicts(writer) == {"s_99": "confirmed", "s_201": "rejected", "s_205": "not_a_ship"}
+
+
+def test_the_later_verdict_wins_even_under_the_ships_earlier_id(writer, bring, capsys):
+    commit(writer, [101], flags="doubtful")
+    bring(verdict(101, "confirmed", hour=8))
+    bring(verdict(100, "not_a_ship", hour=7))
+    assert verdicts(writer) == {"s_101": "confirmed"}
+    assert "overtaken by later ones: 1" in capsys.readouterr().out
+    assert open_catalogue(writer.store.url)._summary()["ships"] == 1
+    bring(verdict(100, None, hour=9))
+    bring(verdict(101, "confirmed", hour=8))
+    assert verdicts(writer) == {}
+    assert open_catalogue(writer.store.url).ships["flags"].item() == "doubtful"
+
+
+@pytest.mark.parametrize(("change", "kept"), [({}, 1), ({"start_time": "2025-01-01"}, 0)])
+def test_verdicts_follow_a_changed_file_only_if_it_shows_the_same_acquisition(writer, bring, change, kept):
+    commit(writer, [100])
+    bring(verdict(100, "rejected"))
+    commit(writer, [100], "t", supersedes=["s"], **change)
+    writer.remove(["s"])
+    assert len(verdicts(writer)) == kept
+
+
+def test_verdicts_that_find_no_scene_or_ship_are_told(writer, bring, capsys):
+    commit(writer, [100])
+    assert bring(verdict(500, "rejected"), verdict(100, "rejected", scene_id="elsewhere")) == 1
+    printed = capsys.readouterr()
+    assert "find their ship again: 1" in printed.out and "elsewhere" in printed.err
+
+
+def test_a_reviewed_scene_is_not_removed_by_mistake(writer, bring):
+    commit(writer, [100])
+    bring(verdict(100, "rejected"))
+    assert main(["remove", writer.store.url, "s"]) == 2 and verdicts(writer)
+    assert main(["remove", writer.store.url, "s", "--with-reviews"]) == 0 and not verdicts(writer)
+
+
+def test_verdicts_export_as_labels(writer, bring, tmp_path):
+    commit(writer, [100, 200, 300, 400, 500, 600])
+    command = ["export", writer.store.url, "--table", "labels", "--out", str(tmp_path / "labels.csv")]
+    assert main(command) == 2
+    bring(
+        verdict(100, "confirmed", direction_deg=90, note=NOTE),
+        verdict(200, "corrected", direction_deg=45, apex_row=198, apex_col=230),
+        verdict(300, "rejected", direction_deg=90),
+        verdict(400, "not_a_ship"),
+        verdict(500, "confirmed"),
+    )
+    assert main(command) == 0
+    labels = read_labels(tmp_path / "labels.csv")
+    assert {label.ship[0]: label.direction_deg for label in labels} == {
+        100: 90,
+        200: 45,
+        300: None,
+        500: None,
+    }
+    assert (labels[1].image, labels[1].apex) == ("scenes/s.tif", (198, 230))
+    with (tmp_path / "labels.csv").open(encoding="utf-8-sig", newline="") as file:
+        assert next(csv.DictReader(file))["note"] == "'" + NOTE
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_other_encodings_and_spellings(tmp_path, encoding):
+    typed = verdict(100, " Rejected", note=NOTE, time="2024-06-01 08:00+02:00")
+    other = save(tmp_path / "a.json", {key.upper(): value for key, value in typed.items()}, encoding=encoding)
+    assert read_reviews(other) == read_reviews(save(tmp_path / "b.json", verdict(100, "rejected", note=NOTE)))
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("[" * 100_000, "nested too deeply"),
+        ('{"wakeflow_review": 1, "reviews": [', "JSON.*line 1"),
+        ('{"type": "FeatureCollection"}', "not a review file"),
+        ('{"wakeflow_review": 2, "reviews": []}', "upgrade"),
+        (verdict(1, "maybe"), "review 2, 'review'"),
+        (verdict(1, "corrected"), "needs its direction_deg"),
+        (verdict(1, None, notes="x"), "'notes'"),
+        (verdict(1, None, note="x" * 10_001), "'note'"),
+        (verdict(1, None, time="01/02/2024"), "'time'"),
+        (verdict(float("nan"), None), "'row'"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_a_bad_file_is_refused_with_its_cause(tmp_path, content, cause):
+    path = tmp_path / "review.json"
+    path.write_text(content) if isinstance(content, str) else save(path, verdict(9, None), content)
+    with pytest.raises(InputError, match=f"review.json.*{cause}"):
+        read_reviews(path)

@@ -1,0 +1,25 @@
+"""`wakeflow repair`: rebuild a catalogue's damaged journal."""
+
+import argparse
+
+from wakeflow.cli.catalogue_arguments import add_catalogue, printable, storage_options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_catalogue(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    from wakeflow.catalogue.journal.marker import require_catalogue
+    from wakeflow.catalogue.journal.repair import repair
+    from wakeflow.io.storage import Store
+
+    store = Store(args.catalogue, storage_options(args))
+    require_catalogue(store)
+    rebuilt = False
+    for line in repair(store):
+        print(printable(line))
+        rebuilt = True
+    if not rebuilt:
+        print("The journal is whole.")
+    return 0
