@@ -74,6 +74,7 @@ def test_geopackage_holds_all_tables_and_replaces_an_earlier_one(folder, tmp_pat
 
 
 def test_filters_and_table(folder, tmp_path):
+    """The negative box pins the private argparse setting in ``allow_negative_boxes``."""
     path = export(
         folder, tmp_path / "new" / "arms.geojson", "--table", "wakes", "--bbox", "-4.1,51,-3.995,53"
     )

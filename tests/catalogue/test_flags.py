@@ -1,6 +1,9 @@
+from pathlib import Path
+
 import pandas as pd
 
 from wakeflow.catalogue.flags import MEANINGS, SET_ASIDE, has_flag, is_dark, is_set_aside, with_flag
+from wakeflow.catalogue.schema import SCHEMAS
 
 
 def test_only_whole_names_match():
@@ -27,3 +30,9 @@ def test_a_dark_ship_is_covered_unexplained_and_a_ship():
     statuses = ["unmatched", "unmatched", "unmatched", "matched", "no_coverage", None]
     ships = pd.DataFrame({"ais_status": statuses, "flags": ["no_wake", "ghost", "fixed", "", "", ""]})
     assert is_dark(ships).tolist() == [True] + [False] * 5
+
+
+def test_the_manual_names_every_flag_and_column():
+    page = (Path(__file__).parents[2] / "docs/columns.md").read_text("utf-8")
+    names = [*MEANINGS, *(name for schema in SCHEMAS.values() for name in schema.names)]
+    assert [name for name in names if f"`{name}`" not in page] == []

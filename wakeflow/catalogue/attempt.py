@@ -8,11 +8,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from rasterio import Affine
+from rasterio.io import MemoryFile
 
 from wakeflow.catalogue import tile_store
-from wakeflow.catalogue.quicklook import Quicklook
 from wakeflow.errors import WakeflowError
 from wakeflow.io.storage import Store
+from wakeflow.scenes.quicklook import Quicklook
 from wakeflow.wakes.records import Wake
 
 TILES_FOLDER = "tiles"
@@ -95,7 +97,7 @@ class Attempt:
     ) -> None:
         """Store the scene's picture, from any worker. ``Quicklook`` describes the arguments."""
         self.require_permit()
-        self.store.put(quicklook_key(self.name), Quicklook(grey, transform, crs, db_range).to_geotiff())
+        self.store.put(quicklook_key(self.name), _geotiff(Quicklook(grey, tuple(transform), crs, db_range)))
         self.store.put(f"{notes_key(self.name)}/quicklook", b"")
 
     def quicklook(self) -> str | None:
@@ -137,6 +139,28 @@ class Attempt:
             return dict(json.loads(self.store.read(self._note_key(index))))
         except FileNotFoundError:
             return {}
+
+
+def decode_quicklook(geotiff: bytes) -> Quicklook:
+    with MemoryFile(geotiff) as file, file.open() as raster:
+        step_db, zero_db = raster.scales[0], raster.offsets[0]
+        db_range = (zero_db + step_db, zero_db + 255 * step_db) if raster.units[0] == "dB" else None
+        return Quicklook(raster.read(1), raster.transform[:6], raster.crs.to_string(), db_range)
+
+
+def _geotiff(quicklook: Quicklook) -> bytes:
+    """The band's scale and offset turn grey into decibels."""
+    height, width = quicklook.grey.shape
+    layout = {"height": height, "width": width, "count": 1, "dtype": "uint8", "nodata": 0}
+    place = {"transform": Affine(*quicklook.transform[:6]), "crs": quicklook.crs}
+    with MemoryFile() as file:
+        with file.open(driver="GTiff", compress="deflate", zlevel=1, **layout, **place) as raster:
+            raster.write(quicklook.grey, 1)
+            if quicklook.db_range is not None:
+                low, high = quicklook.db_range
+                step_db = (high - low) / 254
+                raster.scales, raster.offsets, raster.units = [step_db], [low - step_db], ["dB"]
+        return bytes(file.read())
 
 
 def _details(wake: Wake) -> dict[str, Any]:

@@ -15,8 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from wakeflow.catalogue.flags import AIS_COVERED, is_dark, is_set_aside
-from wakeflow.catalogue.journal.log import Journal
-from wakeflow.catalogue.journal.marker import require_catalogue
+from wakeflow.catalogue.journal.log import Journal, require_catalogue
 from wakeflow.catalogue.journal.revision import Tables
 from wakeflow.catalogue.schema import SCHEMAS, to_geodataframe
 from wakeflow.catalogue.selection import Selection, Time
@@ -28,10 +27,10 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from wakeflow.catalogue.quicklook import Quicklook
     from wakeflow.catalogue.tile_store import SceneTiles
     from wakeflow.catalogue.tiles import TileReader
     from wakeflow.plots.chart import Chart
+    from wakeflow.scenes.quicklook import Quicklook
     from wakeflow.wakes.records import Wake
 
 _log = logging.getLogger("wakeflow")
@@ -186,10 +185,10 @@ class Catalogue:
 
     def _quicklook(self, scene_id: str) -> "Quicklook | None":
         """None for a scene that has none."""
-        from wakeflow.catalogue.quicklook import Quicklook
+        from wakeflow.catalogue.attempt import decode_quicklook
 
         content = self._quicklook_file(scene_id)
-        return None if content is None else Quicklook.from_geotiff(content)
+        return None if content is None else decode_quicklook(content)
 
     def _quicklook_file(self, scene_id: str) -> bytes | None:
         from wakeflow.catalogue.tile_store import gone

@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 SAME_TIME_S = 90.0
 # Products put the sea at different heights, and a hull that an edge cuts has another centre.
 SAME_PLACE_M = 150.0
-# Unrelated speckle gives under 0.06, and the same speckle over 0.3 even if shifted by half a pixel.
-_MIN_SPECKLE_CORRELATION = 0.15
+# Unrelated speckle gives under 0.05; the same gives over 0.1, even if resampled or smoothed.
+_MIN_SPECKLE_CORRELATION = 0.08
 _MAX_SHIFT_PX = 3
 _GRID = ("platform", "polarisations", "height_px", "width_px")
 

@@ -15,8 +15,7 @@ import pyarrow.compute as pc
 from wakeflow._version import __version__
 from wakeflow.catalogue.attempt import Attempt, notes_key, permit_key, quicklook_key, tiles_key
 from wakeflow.catalogue.journal import steps
-from wakeflow.catalogue.journal.log import Journal, by_part
-from wakeflow.catalogue.journal.marker import create_catalogue, require_catalogue
+from wakeflow.catalogue.journal.log import Journal, by_part, create_catalogue, require_catalogue
 from wakeflow.catalogue.journal.revision import Tables, of_scenes, with_rows, without_scenes
 from wakeflow.catalogue.repeats import forget_sightings
 from wakeflow.catalogue.reviews import with_reviews

@@ -27,7 +27,7 @@ def add_storage_option(parser: argparse.ArgumentParser) -> None:
 
 
 def allow_negative_boxes(parser: argparse.ArgumentParser) -> None:
-    """Otherwise argparse takes the box -5,35,-4,36 for a flag. It has no public switch for that."""
+    """Otherwise argparse takes the box -5,35,-4,36 for a flag. It has no public switch; a test pins this."""
     parser._negative_number_matcher = re.compile(r"-\.?\d")
 
 

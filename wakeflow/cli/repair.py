@@ -10,7 +10,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from wakeflow.catalogue.journal.marker import require_catalogue
+    from wakeflow.catalogue.journal.log import require_catalogue
     from wakeflow.catalogue.journal.repair import repair
     from wakeflow.io.storage import Store
 

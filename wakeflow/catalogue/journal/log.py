@@ -6,6 +6,8 @@ create-only write; the loser of a race starts again from the winner's. The highe
 ``ships/``, ``wakes/`` and ``scenes/`` hold copies of its tables.
 """
 
+import json
+import logging
 import random
 import re
 import secrets
@@ -20,7 +22,6 @@ import pyarrow as pa
 
 from wakeflow.catalogue.journal import revision as revisions
 from wakeflow.catalogue.journal import steps
-from wakeflow.catalogue.journal.marker import raise_version
 from wakeflow.catalogue.journal.published import Footer, publish, published_parts, read_footer
 from wakeflow.catalogue.journal.revision import Entry, Index, Tables, damaged
 from wakeflow.catalogue.schema import SCHEMAS
@@ -30,6 +31,10 @@ from wakeflow.io.storage import Store
 Result = TypeVar("Result")
 Entries = Mapping[str, tuple[int, Entry]]
 Edit = Callable[[Tables], Tables | None]
+
+FORMAT_VERSION = 2
+_MARKER = "wakeflow-catalogue.json"
+_CONTENT = json.dumps({"format": "wakeflow catalogue", "format_version": FORMAT_VERSION}).encode() + b"\n"
 
 FOLDER = "_journal"
 # These bound what one commit rewrites, and with it the cost of a commit in a catalogue of any size.
@@ -43,6 +48,55 @@ _CHANGES_REMEMBERED = 100
 _MAX_TRIES = 200
 # A listing made while files come and go can miss both the old and the new revision.
 _LISTINGS = 3
+
+_log = logging.getLogger("wakeflow")
+
+
+def require_catalogue(store: Store) -> None:
+    """Refuse anything but a catalogue that this version understands."""
+    if not _stated_version(store):
+        raise InputError(f"{store.name} is not a wakeflow catalogue: it has no {_MARKER}")
+    # A plain web server may serve files but list none, and the catalogue would then seem empty.
+    if _MARKER not in store.names():
+        raise InputError(f"{store.name} cannot be listed: open the catalogue as a folder or a bucket")
+
+
+def create_catalogue(store: Store) -> None:
+    """Make an empty folder a catalogue, accept an existing one, and refuse anything else."""
+    if _stated_version(store):
+        return
+    others = sorted(name for name in store.names() if not name.startswith(".") and name != "lost+found")
+    # Another run may have made the catalogue since the first look.
+    if others and not _stated_version(store):
+        raise InputError(
+            f"{store.name} is not a wakeflow catalogue and is not empty (it holds {others[0]}): "
+            "choose a new or empty folder"
+        )
+    if store.create(_MARKER, _CONTENT) and store.create(_MARKER, _CONTENT):
+        _log.warning("%s ignores create-only writes: let only one command write to it at a time", store.name)
+
+
+def _raise_version(store: Store) -> None:
+    """From here on, an older wakeflow refuses the catalogue."""
+    if _stated_version(store) != FORMAT_VERSION:
+        store.put(_MARKER, _CONTENT)
+
+
+def _stated_version(store: Store) -> int | None:
+    try:
+        version = int(json.loads(store.read(_MARKER))["format_version"])
+    except FileNotFoundError:
+        return None
+    except NotADirectoryError as error:
+        raise InputError(f"{store.name} is a file, and a catalogue is a folder") from error
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{store.name}/{_MARKER} is damaged: it states no format_version") from error
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{store.name} has catalogue format version {version}, and this wakeflow reads up to "
+            f"version {FORMAT_VERSION}: upgrade wakeflow"
+        )
+    return version
 
 
 class Journal:
@@ -123,7 +177,7 @@ class Journal:
 
     def restore(self, part: int, revision: int, tables: Tables, full: bool) -> None:
         """Give a damaged part a new revision, whatever came before."""
-        raise_version(self.store)
+        _raise_version(self.store)
         index = Index(revisions.describe_scenes(tables), full)
         content = revisions.encode_revision(index, revisions.encode_tables(tables, revision))
         self.store.create(revision_key(part, revision), content)
@@ -162,7 +216,7 @@ class Journal:
         """
         latest = self._latest(thorough=True)
         footers = self.store.map(lambda part: self._footers(part, latest[part]), latest)
-        raise_version(self.store)
+        _raise_version(self.store)
         steps.reached("version_raised")
         schemas = {
             name: pa.unify_schemas([schema, *(part[name].schema for part in footers)])
