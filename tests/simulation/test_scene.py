@@ -13,7 +13,7 @@ from wakeflow.geometry.grid import Window
 from wakeflow.scenes.open import open_product
 from wakeflow.simulation import Sea, Ship, safe, simulate_scene
 from wakeflow.simulation.acquisition import on_real_orbit
-from wakeflow.simulation.imaging import bragg_sigma0
+from wakeflow.simulation.waves import bragg_sigma0
 
 GEOD = pyproj.Geod(ellps="WGS84")
 SMALL = {"shape": (200, 240)}

@@ -5,8 +5,8 @@ import pytest
 
 from wakeflow.errors import InputError
 from wakeflow.simulation import set_tile
-from wakeflow.simulation.arms import TrueArm
-from wakeflow.simulation.visibility import arm_visibility
+from wakeflow.simulation.sets import arm_visibility
+from wakeflow.simulation.vessel import TrueArm
 
 
 @pytest.fixture(scope="module")

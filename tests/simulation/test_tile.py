@@ -8,8 +8,7 @@ from scipy import ndimage
 
 from wakeflow.errors import InputError
 from wakeflow.simulation import SENSORS, Painter, Sea, Ship, WakeLook, simulate_tile
-from wakeflow.simulation.radar_grid import Box
-from wakeflow.simulation.speckle import Speckle
+from wakeflow.simulation.radar_grid import Box, Speckle
 
 S1 = SENSORS["sentinel-1"]
 SMOOTH = replace(S1, looks=40)

@@ -4,18 +4,27 @@ import numpy as np
 import pytest
 from scipy import fft, integrate, signal
 
-from wakeflow.simulation import SENSORS, Sea, Ship, WakeLook, kelvin
-from wakeflow.simulation.imaging import bragg_sigma0, image_waves, transfer_functions
+from wakeflow.simulation import SENSORS, Sea, Ship, WakeLook
 from wakeflow.simulation.radar_grid import Box
-from wakeflow.simulation.sea import random_amplitudes, short_wave_velocity_variance, wavenumbers
+from wakeflow.simulation.waves import (
+    bragg_sigma0,
+    free_wave_spectrum,
+    image_waves,
+    plane_waves,
+    random_amplitudes,
+    short_wave_velocity_variance,
+    sum_waves,
+    transfer_functions,
+    wavenumbers,
+)
 
 G = 9.81
 RADAR = SENSORS["terrasar-x"]
 
 
 def wake_height(ship, box):
-    k_down, k_right, heights = kelvin.plane_waves(ship, RADAR)
-    return kelvin.sum_waves(ship, RADAR, box, k_down, k_right, heights[None])[0]
+    k_down, k_right, heights = plane_waves(ship, RADAR)
+    return sum_waves(ship, RADAR, box, k_down, k_right, heights[None])[0]
 
 
 def northbound(speed_ms, **look):
@@ -55,16 +64,14 @@ def test_the_closed_hull_integral_is_michells():
     half_breadth = 3.5 * (1 - (x / 25) ** 2) * (1 - (z / 3) ** 2)
     integrand = half_breadth * np.exp(k * z + 1j * k * x * np.cos(angle))
     expected = 2 / np.pi * k**2 * integrate.simpson(integrate.simpson(integrand, z), x[:, 0])
-    assert abs(kelvin.free_wave_spectrum(ship, np.array([angle]))[0]) == pytest.approx(
-        abs(expected), rel=1e-4
-    )
+    assert abs(free_wave_spectrum(ship, np.array([angle]))[0]) == pytest.approx(abs(expected), rel=1e-4)
 
 
 def test_the_wigley_hull_has_its_published_wave_resistance():
     # Michell's integral gives a coefficient near 4.5e-3 for the standard hull at a Froude number of 0.5.
     speed_ms = 0.5 * np.sqrt(G * 100)
     angles = np.linspace(-1.55, 1.55, 8001)
-    spectrum = kelvin.free_wave_spectrum(Ship(0, 0, 0, speed_ms, 100, beam_m=10, draft_m=6.25), angles)
+    spectrum = free_wave_spectrum(Ship(0, 0, 0, speed_ms, 100, beam_m=10, draft_m=6.25), angles)
     wetted_area_m2 = 0.1488 * 100**2
     coefficient = np.pi * integrate.simpson(abs(spectrum) ** 2 * np.cos(angles) ** 3, angles) / wetted_area_m2
     assert coefficient == pytest.approx(4.5e-3, rel=0.05)

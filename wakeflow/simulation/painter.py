@@ -1,7 +1,7 @@
-"""Paint ships and wakes on a raster of any orientation, as a geocoded or mirrored product holds them."""
+"""Paint ships and wakes on a raster of any orientation, and tabulate what was painted."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,34 @@ from wakeflow.simulation.canvas import Canvas
 from wakeflow.simulation.description import USUAL_SEA, Sea, Ship
 from wakeflow.simulation.radar_grid import Box, Target, direction_of, unit_step
 from wakeflow.simulation.sensors import Sensor, find_sensor
-from wakeflow.simulation.truth import truth_row, truth_table
+
+
+@dataclass(frozen=True)
+class ShipTruth:
+    row: float
+    """Where the hull is imaged."""
+    col: float
+    true_row: float
+    true_col: float
+    heading_deg: float
+    speed_ms: float
+    length_m: float
+    beam_m: float
+    has_wake: bool
+    direction_deg: float
+    azimuth_offset_m: float
+
+
+def truth_row(ship: Ship, imaged: tuple[float, float], direction_deg: float, offset_m: float) -> ShipTruth:
+    length_m, beam_m, _ = ship.hull_m
+    motion = (ship.heading_deg % 360, ship.speed_ms)
+    wake = (ship.has_wake, direction_deg if ship.has_wake else np.nan)
+    return ShipTruth(*imaged, ship.row, ship.col, *motion, length_m, beam_m, *wake, offset_m)
+
+
+def truth_table(rows: list[ShipTruth]) -> pd.DataFrame:
+    types = {field.name: field.type for field in fields(ShipTruth)}
+    return pd.DataFrame(rows, columns=list(types)).astype(types)
 
 
 class Painter:

@@ -16,9 +16,9 @@ from wakeflow.simulation.acquisition import SPACING_M, Acquisition
 from wakeflow.simulation.canvas import Canvas
 from wakeflow.simulation.description import Sea, Ship
 from wakeflow.simulation.orbit import bearing_of, east_north_at, lonlat_of
+from wakeflow.simulation.painter import truth_row, truth_table
 from wakeflow.simulation.radar_grid import Box, Target, direction_of
 from wakeflow.simulation.sensors import Sensor
-from wakeflow.simulation.truth import truth_row, truth_table
 
 _BLOCK_PX = 1024
 _LAYOUTS: dict[bool, dict[str, Any]] = {

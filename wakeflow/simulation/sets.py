@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
 from wakeflow.errors import InputError
-from wakeflow.simulation.arms import TrueArm
 from wakeflow.simulation.description import KELVIN_ANGLE_DEG, Sea, Ship, WakeLook
 from wakeflow.simulation.radar_grid import unit_step
 from wakeflow.simulation.scene import simulate_scene
 from wakeflow.simulation.sensors import SENSORS, Sensor
 from wakeflow.simulation.tile import SimulatedTile, simulate_tile
-from wakeflow.simulation.visibility import arm_visibility
+from wakeflow.simulation.vessel import TrueArm
 
 # The paper's Table I: sensor, polarisation, and each tile's number of narrow-V and of Kelvin arms.
 _TABLE_ONE = (
@@ -38,6 +38,7 @@ KELVIN_ONLY_PX = 1024
 _AIRBORNE = Sensor("airborne", 0.03107, 7000, 160, 3000, 25, "VV", (2.5, 2.5), (3, 3), 4, -30)
 ORBIT_SCENE_SHAPE = (3000, 3000)
 ORBIT_SCENE_SHIPS = 25
+_CLEAR_OF_WAKE_DEG = 30
 
 
 def _five_arm(index: int, rng: np.random.Generator) -> SimulatedTile:
@@ -192,3 +193,23 @@ def orbit_scene(
         annotation=annotation,
         swath_position=(0.5, 0.0, 1.0)[index % 3],
     )
+
+
+def arm_visibility(tile: SimulatedTile, arm: TrueArm) -> tuple[float, float]:
+    """The arm's contrast with the sea, and that contrast in robust sigmas of the empty half-lines from the
+    same apex. Both are positive when the arm has the sign of its kind."""
+    assert tile.direction_deg is not None
+    size = len(tile.image)
+    empty_deg = tile.direction_deg + np.arange(_CLEAR_OF_WAKE_DEG, 360 - _CLEAR_OF_WAKE_DEG, 2)
+    angles = np.radians(np.append(empty_deg, arm.direction_deg))[:, None, None]
+    along = np.arange(0.12 * size, 0.42 * size)[:, None]
+    across = np.array([-1, 0, 1])
+    rows = tile.apex[0] - along * np.cos(angles) + across * np.sin(angles)
+    cols = tile.apex[1] + along * np.sin(angles) + across * np.cos(angles)
+    # The hull is cut down to speckle's brightest, and the local sea level divides out gusts and gradients.
+    image = np.minimum(tile.image, 8 * np.median(tile.image))
+    relative = image / ndimage.uniform_filter(image, size // 6)
+    means = ndimage.map_coordinates(relative, (rows, cols), order=1, mode="nearest").mean(axis=(1, 2))
+    sea = np.median(means[:-1])
+    contrast = (means[-1] - sea) * (-1 if arm.kind == "turbulent" else 1)
+    return float(contrast / sea), float(contrast / (1.4826 * np.median(np.abs(means[:-1] - sea))))

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from wakeflow.errors import InputError
-from wakeflow.simulation.arms import TrueArm, painted_arms
 from wakeflow.simulation.canvas import Canvas
 from wakeflow.simulation.description import CLEAR_WAKE, USUAL_SEA, Sea, Ship, WakeLook
 from wakeflow.simulation.radar_grid import Target, azimuth_offset_m
 from wakeflow.simulation.sensors import Sensor, find_sensor
+from wakeflow.simulation.vessel import TrueArm, painted_arms
 
 TILE_LIMITS_PX = (32, 4096)
 

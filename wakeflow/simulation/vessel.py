@@ -1,4 +1,4 @@
-"""The empirical wake: a dark turbulent band and bright arms, which widen and fade astern."""
+"""A ship's own echo, with its sidelobes and ghosts, and its empirical wake: a dark band and bright arms."""
 
 import math
 from dataclasses import dataclass
@@ -6,12 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from wakeflow.simulation.description import Ship
-from wakeflow.simulation.imaging import SIGMA_PER_WIDTH
-from wakeflow.simulation.radar_grid import Box, track_coordinates, unit_step
+from wakeflow.simulation.radar_grid import Box, Target, impulse_power, track_coordinates, unit_step
 from wakeflow.simulation.sensors import Sensor
+from wakeflow.simulation.waves import SIGMA_PER_WIDTH
 
 _PATCHINESS = 0.2
 _PATCHES = 24
+CROSS_POL_RATIO = 0.08
+_GHOST_RATIO = 10**-2.7
+_GHOST_DEFOCUS = 2.0
+_SIDELOBE_REACH_PX = 160
+_MOST_SCATTERERS = 300
 
 
 @dataclass(frozen=True)
@@ -70,3 +75,47 @@ def arm_contrast(ship: Ship, sensor: Sensor, box: Box, rng: np.random.Generator)
         onset = np.minimum(astern_m / (length_m / 2), 1)
         decibels[near] += (arm.contrast_db or 0) * profile * onset * (1 - age**1.5) * patches
     return np.exp(decibels * (math.log(10) / 10))
+
+
+class Hull:
+    """The scatterers of one ship, at its imaged position."""
+
+    def __init__(self, target: Target, sensor: Sensor, rng: np.random.Generator) -> None:
+        self._sensor = sensor
+        ship = target.ship
+        length_m, beam_m, _ = ship.hull_m
+        cells = length_m * beam_m / (sensor.resolution_m[0] * sensor.resolution_m[1])
+        count = int(np.clip(4 * cells, 12, _MOST_SCATTERERS))
+        along = (np.arange(count) + rng.random(count)) / count - 0.5
+        across = (rng.random(count) - 0.5) * np.minimum(1, 0.2 + 5 * (0.5 - along))
+        deck_sigma0 = 10 ** (ship.brightness_db / 10) * 4 * (length_m / 100) ** 0.7
+        self._power = deck_sigma0 * cells / count * rng.lognormal(-0.3, 0.8, count)
+        # The superstructure: one corner reflector, which gives the sidelobes.
+        self._power[rng.integers(count // 8, count // 2)] += deck_sigma0 * rng.lognormal(0.7, 0.5)
+        ahead, beside = unit_step(ship.heading_deg), unit_step(ship.heading_deg + 90)
+        self._rows, self._cols = (
+            target.imaged[i]
+            + (along * length_m * ahead[i] + across * beam_m * beside[i]) / sensor.spacing_m[i]
+            for i in (0, 1)
+        )
+        ghost = target.ghost_spacing_px
+        # Each echo's shift in rows, its share of the peak power, its defocus and its reach.
+        self._echoes = [
+            (shift, gain, defocus, Box.around(self._rows + shift, self._cols, reach))
+            for shift, gain, defocus, reach in (
+                (0.0, 1.0, 1.0, _SIDELOBE_REACH_PX),
+                (-ghost, _GHOST_RATIO / _GHOST_DEFOCUS**2, _GHOST_DEFOCUS, 24),
+                (ghost, _GHOST_RATIO / _GHOST_DEFOCUS**2, _GHOST_DEFOCUS, 24),
+            )
+        ]
+
+    def add_to(self, image: np.ndarray, box: Box, ratio: float) -> None:
+        """Add the echoes, times a ratio, to an image that covers ``box``."""
+        spacing, resolution = self._sensor.spacing_m, self._sensor.resolution_m
+        for shift, gain, defocus, reach in self._echoes:
+            if part := reach.overlap(box):
+                down_px = part.rows - (self._rows + shift).astype(np.float32)
+                right_px = part.cols - self._cols.astype(np.float32)[:, None]
+                down = impulse_power(down_px * spacing[0], resolution[0] * defocus)
+                right = impulse_power(right_px * spacing[1], resolution[1] * defocus)
+                image[part.within(box)] += (down * (self._power * gain * ratio).astype(np.float32)) @ right
