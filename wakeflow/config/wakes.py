@@ -2,7 +2,7 @@
 
 from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from wakeflow.config.base import Settings
 
@@ -53,7 +53,10 @@ class PaperSettings(Settings):
         description="Lambda, for the multilooked tile over its mean. null picks it from the noise.",
     )
     threshold_sigmas: float = Field(
-        3.0, gt=0, description="The picked lambda suppresses lines below this many sigmas of the noise."
+        3.0,
+        ge=0,
+        description="Lines below this many sigmas of the noise are suppressed, by lambda or (graziano) by a "
+        "cut. 0 gives graziano as published.",
     )
     gamma: float = Field(0.9, ge=0, lt=1, description="The non-convexity of the GMC prior.")
     twist_alpha: float = Field(1.96, gt=0, lt=2, description="The two-step weight of TwIST.")
@@ -87,9 +90,7 @@ class WakeSettings(Settings):
     method: Literal["auto", "paper", "graziano", "log-hough"] = Field(
         "auto", description="auto can say 'no wake'; the others are the paper's method and its baselines."
     )
-    prior: Literal["gmc", "l1", "lp", "tv", "nuclear", "cauchy"] = Field(
-        "gmc", description="The prior of the MAP estimate."
-    )
+    prior: str = Field("gmc", description="The prior of the MAP estimate, such as gmc, l1, lp or cauchy.")
     p: float = Field(0.5, gt=0, le=1, description="The exponent of the lp prior.")
     false_alarm_rate: float = Field(
         0.01, gt=0, lt=1, description="auto: the share of ships without a wake that may be given one."
@@ -106,3 +107,14 @@ class WakeSettings(Settings):
     paper: PaperSettings = Field(
         default_factory=PaperSettings, description="The constants of paper, graziano and log-hough."
     )
+
+    @field_validator("prior")
+    @classmethod
+    def _is_a_prior(cls, name: str) -> str:
+        # Imported here so that reading the settings does not load numba.
+        from wakeflow.inversion.priors import PRIORS
+
+        choices = [prior for prior in PRIORS if prior != "log"]
+        if name not in choices:
+            raise ValueError(f"choose from {', '.join(map(repr, choices))}")
+        return name

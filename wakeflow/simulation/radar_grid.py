@@ -1,4 +1,4 @@
-"""The grid that all pixels are painted on, the radar's impulse response, and the speckle that follows from it.
+"""The grid that all pixels are painted on, the radar's impulse response, and the speckle that it gives.
 
 Rows follow the flight, and columns run away from the radar.
 """

@@ -1,9 +1,9 @@
 """Deep-water waves of the sea and of a ship, and how the radar sees them.
 
-The sea is linear and random: Pierson-Moskowitz wind waves and a narrow swell. A ship makes Michell's thin-ship
-waves behind a Wigley hull, a sum of plane waves over their angle θ to the heading. Each keeps pace with the
-ship, so k = g / (U cos θ)²; the 19.47° wedge is nowhere put in, but comes out of the sum. The radar sees Bragg
-backscatter, its tilt and hydrodynamic modulation, and velocity bunching, by the transfer functions of
+The sea is linear and random: Pierson-Moskowitz wind waves and a narrow swell. A ship makes Michell's thin-
+ship waves behind a Wigley hull, a sum of plane waves over their angle θ to the heading. Each keeps pace with
+the ship, so k = g / (U cos θ)²; the 19.47° wedge is nowhere put in, but comes out of the sum. The radar sees
+Bragg backscatter, its tilt and hydrodynamic modulation, and velocity bunching, by the transfer functions of
 Hasselmann and Hasselmann (1991) for waves exp(i (k·x - ω t)).
 """
 

@@ -65,6 +65,7 @@ def _square(image: np.ndarray, corner: tuple[int, int], width_px: int) -> np.nda
 
 
 _DEFAULT_WIDTH_PX = 512
+_WHOLE_TILE_PX = 1024
 _WIDEST_PX = 4096
 _LONGEST_HULL_PX = 44
 _COARSEST_STEP_PX = 4
@@ -121,7 +122,10 @@ def _tile_grids(
     """The tile's size and the image pixels that each of its pixels spans, finest choice first."""
     farthest_edge_px = max(ship[0] + 0.5, ship[1] + 0.5, shape[0] - 0.5 - ship[0], shape[1] - 0.5 - ship[1])
     whole_px = max(2 * math.floor(farthest_edge_px + 0.25), 2)
-    width_px = settings.tile_px or min(_wanted_width_px(settings, surroundings), whole_px)
+    # The paper's methods take a ship-centred tile as it is given.
+    is_given_tile = settings.method != "auto" and whole_px <= min(max(shape) + 2, _WHOLE_TILE_PX)
+    wanted_px = whole_px if is_given_tile else min(_wanted_width_px(settings, surroundings), whole_px)
+    width_px = settings.tile_px or wanted_px
     step_px = math.ceil(width_px / _largest_tile_px(settings))
     grids = [(math.ceil(width_px / step_px), step_px)]
     if settings.method == "auto" and not settings.tile_px and not surroundings.pixel_spacing_m:
@@ -143,9 +147,7 @@ def storage_shapes(settings: WakeSettings) -> tuple[int, tuple[int, int]]:
 
 
 def _largest_tile_px(settings: WakeSettings) -> int:
-    return (
-        auto.LARGEST_TILE_PX if settings.method == "auto" else max(_DEFAULT_WIDTH_PX, settings.tile_px or 0)
-    )
+    return auto.LARGEST_TILE_PX if settings.method == "auto" else max(_WHOLE_TILE_PX, settings.tile_px or 0)
 
 
 def _wanted_width_px(settings: WakeSettings, surroundings: Surroundings) -> int:
