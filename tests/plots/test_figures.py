@@ -1,4 +1,6 @@
+import base64
 import io
+import re
 import subprocess
 import sys
 
@@ -66,6 +68,35 @@ def test_a_wake_is_drawn_with_its_arms_in_place(surveyed):
     assert f"{wake.direction_deg:.1f}°" in wake_html(wake)
 
 
+def on_screen(artist, points):
+    """Display coordinates, with y upwards."""
+    return artist.get_transform().transform(points)
+
+
+@pytest.mark.parametrize("figure", ["wake", "overview", "close-up"])
+def test_an_ascending_pass_is_drawn_north_up(surveyed, figure):
+    scene, catalogue, wake = surveyed
+    axes = plot_wake(wake).axes[3] if figure == "wake" else scene.plot(catalogue).axes[figure == "close-up"]
+    axes.figure.draw_without_rendering()
+    lines = axes.collections[-1]
+    track = lines.get_segments()[[arm.kind for arm in wake.arms].index("turbulent")]
+    east, north = -np.diff(on_screen(lines, track), axis=0)[0]
+    assert np.degrees(np.arctan2(east, north)) % 360 == pytest.approx(
+        catalogue.ships["heading_deg"][0], abs=1
+    )
+    np.testing.assert_allclose(on_screen(axes.images[0], track), on_screen(lines, track))
+
+
+def test_a_wakes_summary_is_north_up_too(surveyed):
+    _, catalogue, wake = surveyed
+    svg = base64.b64decode(re.search('base64,([^"]+)', wake_html(wake))[1]).decode()
+    ends = re.search(f'd="M(\\S+) (\\S+)L(\\S+) (\\S+)" stroke="{ARM_COLOURS["turbulent"]}"', svg).groups()
+    x1, y1, x2, y2 = map(float, ends)
+    assert np.degrees(np.arctan2(x1 - x2, y2 - y1)) % 360 == pytest.approx(
+        catalogue.ships["heading_deg"][0], abs=1
+    )
+
+
 def test_a_tile_without_sea_can_still_be_shown():
     wake = wakeflow.detect_wake(np.ones((64, 64), np.float32), ship=(32, 32))
     assert [axes.get_title() for axes in rendered(plot_wake(wake)).axes][-1] == "No wake"
@@ -104,11 +135,17 @@ def test_arrows_point_along_the_heading(tmp_path, lon):
     assert (*arrows.U, *arrows.V) == pytest.approx((-1, -1, 0, 0))
 
 
-def test_ships_without_an_ais_match_are_ringed(tmp_path):
+def test_dark_ships_are_ringed_and_ghosts_are_not_counted(tmp_path):
     writer = CatalogueWriter(tmp_path)
-    commit_scene(writer, "a")
-    writer.update_ships("a", lambda ships: ships.assign(ais_status=["matched", "unmatched", "no_coverage"]))
-    rings = wakeflow.open_catalogue(tmp_path).plot().axes[0].lines[0]
+    commit_scene(writer, "a", 4)
+    columns = {
+        "ais_status": ["matched", "unmatched", "no_coverage", "unmatched"],
+        "flags": ["", "", "", "ghost"],
+    }
+    writer.update_ships("a", lambda ships: ships.assign(**columns))
+    axes = wakeflow.open_catalogue(tmp_path).plot().axes[0]
+    assert axes.get_title() == "Ships: 3, with a wake: 2, dark: 1, set aside: 1"
+    rings = axes.lines[0]
     assert (rings.get_label(), rings.get_xydata().tolist()) == ("dark: no AIS", [[4.01, 52]])
 
 
@@ -120,6 +157,7 @@ def test_reprs_escape_names(surveyed, tmp_path):
     assert "600 × 700" in surveyed[0]._repr_html_()
 
 
+@pytest.mark.integration
 def test_a_notebook_shows_a_figure_once():
     script = """
 from IPython.core.interactiveshell import InteractiveShell

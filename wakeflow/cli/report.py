@@ -10,22 +10,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", required=True, metavar="DIR", help="the folder for index.html and its pictures"
     )
+    parser.add_argument("--knots", action="store_true", help="open with speeds in knots, not m/s")
     add_filters(parser)
 
 
 def main(args: argparse.Namespace) -> int:
-    from rich.console import Console
-    from rich.progress import track
-
     from wakeflow.report.page import write_report
 
-    console = Console(stderr=True)
-    page = write_report(
-        open_filtered(args),
-        args.out,
-        lambda scenes: track(
-            scenes, "Tiles", console=console, transient=True, disable=not console.is_terminal
-        ),
-    )
-    print(f"Wrote {page}")
+    print(f"Wrote {write_report(open_filtered(args), args.out, knots=args.knots, progress=True)}")
     return 0

@@ -15,7 +15,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 from shapely.plotting import patch_from_polygon
 
-from wakeflow.plots.drawing import KNOT_MS, new_figure, set_title
+from wakeflow.geometry.motion import KNOT_MS
+from wakeflow.plots.drawing import new_figure, set_title
 
 Bounds = tuple[float, float, float, float]
 Coastline = Callable[[Bounds, int], shapely.Geometry]

@@ -17,6 +17,7 @@ from matplotlib.transforms import Affine2D
 from PIL import Image
 from scipy import ndimage
 
+from wakeflow.geometry.motion import KNOT_MS
 from wakeflow.geometry.viewing import LocalGeometry
 
 Point = tuple[float, float]
@@ -28,7 +29,6 @@ ARM_COLOURS = {"turbulent": "#ffd600", "narrow_v": "#22c55e", "kelvin": "#ef4444
 ARM_NAMES = {"turbulent": "turbulent", "narrow_v": "narrow-V", "kelvin": "Kelvin"}
 SHIP_COLOUR = "#22d3ee"
 NO_DATA_COLOUR = "#1e293b"
-KNOT_MS = 1852 / 3600
 LEGIBLE: dict[str, Any] = {"color": "white", "path_effects": [withStroke(linewidth=2, foreground="black")]}
 
 _SAMPLES = 20_000

@@ -15,7 +15,16 @@ from wakeflow.backscatter import multilook
 from wakeflow.errors import InputError
 from wakeflow.geometry.grid import Window
 from wakeflow.inversion.solution import Solution
-from wakeflow.plots.drawing import LEGIBLE, ImagePanel, Segment, arm_legend, new_figure, set_title, speed_text
+from wakeflow.plots.drawing import (
+    LEGIBLE,
+    ImagePanel,
+    Segment,
+    arm_legend,
+    new_figure,
+    north_up,
+    set_title,
+    speed_text,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -42,7 +51,9 @@ def plot_scene(scene: "xr.Dataset", detections: Any = None, *, close_ups: int = 
     columns = math.ceil(len(chosen) / rows)
     height_in = max(rows, 2) * _PANEL_IN + 0.7
     height, width = scene.wakeflow.shape
-    overview_in = float(np.clip((height_in - 1.5) * width / height, 3, 10))
+    view = north_up(scene.wakeflow.local_geometry(height / 2, width / 2), (0, 0))
+    across, down = np.abs(view.transform([(width, 0), (0, height)])).sum(axis=0)
+    overview_in = float(np.clip((height_in - 1.6) * across / down, 3, 10))
     panel_in = _PANEL_IN * (1.7 if rows == 1 else 0.88)
     figure = new_figure(overview_in + 0.6 + columns * panel_in, height_in)
     grid = figure.add_gridspec(rows, columns + 1, width_ratios=[overview_in] + [panel_in] * columns)
@@ -161,7 +172,7 @@ def plot_wake(wake: Any) -> Figure:
     names = ["tile", *(["plain", "estimate"] if estimate else []), "arms", *(["cost"] if solved else [])]
     figure = new_figure(_PANEL_IN * len(names), _PANEL_IN + 0.2)
     panels = dict(zip(names, figure.subplots(1, len(names), subplot_kw={"box_aspect": 1}), strict=True))
-    geometry = getattr(wake.surroundings, "geometry", None)
+    geometry = wake.surroundings and wake.surroundings.geometry
     masked, marked = (ImagePanel(panels[name], geometry, tile.centre) for name in ("tile", "arms"))
     for panel in (masked, marked):
         panel.show(tile.image, tile.origin, tile.step_px, tile.mask == 0)

@@ -88,7 +88,7 @@ def _table(rows: Sequence[Iterable[str]], header: Sequence[str] = ()) -> str:
 
 def _tile_svg(wake: Any) -> str:
     """An image, not inline SVG, which Jupyter strips from notebooks that it does not trust."""
-    tile, geometry = wake.tile, getattr(wake.surroundings, "geometry", None)
+    tile, geometry = wake.tile, wake.surroundings and wake.surroundings.geometry
     (top, left), (height, width) = tile.to_image((-0.5, -0.5)), np.multiply(tile.image.shape, tile.step_px)
     view = drawing.north_up(geometry, tile.centre)
     if geometry is None:

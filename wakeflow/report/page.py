@@ -1,9 +1,11 @@
-"""The report: one HTML file with its code and data inside, and a picture of each tile beside it."""
+"""The report: one HTML file with its code and data inside, and pictures of tiles and scenes beside it."""
 
+import hashlib
 import json
 import os
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
+from functools import partial
 from importlib.resources import files
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -11,58 +13,107 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
+from rich.console import Console
+from rich.progress import track
 from xstatic.pkg import leaflet
 
 from wakeflow._version import __version__
+from wakeflow.catalogue import flags
 from wakeflow.catalogue.export.tables import destination
-from wakeflow.catalogue.read import Catalogue
+from wakeflow.catalogue.read import Catalogue, open_catalogue
+from wakeflow.catalogue.schema import FAILED
 from wakeflow.catalogue.summary import summary_lines
+from wakeflow.catalogue.tiles import SceneTiles
 from wakeflow.errors import InputError
-from wakeflow.io.store import Store
+from wakeflow.geometry.motion import KNOT_MS
+from wakeflow.io.storage import Store
 from wakeflow.plots.chart import Chart, unwrapped
 from wakeflow.plots.drawing import ARM_COLOURS, ARM_NAMES, tile_jpeg
-from wakeflow.report.plots import chart_of
+from wakeflow.report.ground import DensityGrid, map_land, radar_picture
 
 MAX_SHIPS = 50_000
 
-_PAGE, _PICTURES = "index.html", "ship-tiles"
-_PICTURE_NAME = re.compile(r"\d+\.jpg")
+_PAGE, _TILES, _SCENES = "index.html", "ship-tiles", "scene-pictures"
+_PICTURE_NAME = re.compile(r"\d+\.(jpg|webp)")
 _SIGNATURE = b'<meta name="generator" content="wakeflow'
+_SCRIPTS = ("text.js", "table.js", "traffic.js", "map.js", "tile.js", "review.js", "report.js")
+# The grey levels above this hold the hull, for the page to stretch.
+_SEA_WHITE = 0.7
 _SHIP_COLUMNS = (
-    *("ship_id", "scene_id", "name", "row", "col", "length_m", "width_m"),
-    *("wake_found", "wake_score", "flags"),
+    *("ship_id", "name", "row", "col", "length_m", "width_m", "ship_score", "wake_found", "wake_score"),
     *("heading_deg", "heading_sigma_deg", "direction_deg", "speed_ms", "speed_sigma_ms", "kelvin_speed_ms"),
-    *("azimuth_offset_m", "true_lon", "true_lat"),
+    *("apex_row", "apex_col", "azimuth_offset_m", "true_lon", "true_lat"),
     *("mmsi", "ais_status", "ais_name", "ais_distance_m", "ais_course_deg", "ais_speed_ms"),
 )
+_REVIEW_FIELDS = ("note", "time", "direction_deg", "apex_row", "apex_col", "heading_deg")
+_REVIEW_FLAGS = ("review_ship", "review_no_ship")
 
 
 def write_report(
-    catalogue: Catalogue,
-    folder: str | os.PathLike[str],
-    progress: Callable[[Sequence[Any]], Iterable[Any]] = iter,
+    catalogue: Catalogue | str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    knots: bool = False,
+    progress: bool = False,
 ) -> str:
-    """Write the page, replacing an earlier report but nothing else, and return its path."""
-    store = destination(catalogue, os.fspath(folder))
+    """Write a web page in which to look at and review a catalogue's ships. It needs no server or network.
+
+    Parameters
+    ----------
+    catalogue
+        A catalogue's path or URL, or the selection from one that ``open_catalogue`` returns.
+        It may hold up to 50,000 ships.
+    out
+        The folder or fsspec URL to write to. An earlier report there is replaced, but no other page.
+    knots
+        Open the page with speeds in knots, not m/s.
+    progress
+        Show a progress bar, if standard error is a terminal.
+
+    Returns
+    -------
+    str
+        The path or URL of ``index.html``.
+    """
+    if not isinstance(catalogue, Catalogue):
+        catalogue = open_catalogue(catalogue)
+    store = destination(catalogue, os.fspath(out))
     summary = catalogue._summary()
-    if (count := summary["ships"]) > MAX_SHIPS:
+    if (count := summary["ships"]) > MAX_SHIPS or (count := len(catalogue.ships)) > MAX_SHIPS:
         raise InputError(
             f"a report holds at most {MAX_SHIPS:,} ships, and {count:,} are selected: "
-            "narrow it with --bbox, --start, --end or --scene"
+            "narrow it with --bbox, --start, --end, --scene or --dark"
         )
     _clear_earlier_report(store)
-    chart = chart_of(catalogue)
-    ships = _ships(catalogue, chart)
-    for _, rows in progress(list(catalogue.ships.groupby("scene_id").indices.items())):
-        for number in rows.tolist():
-            _add_picture(catalogue, store, ships[number], number)
+    chart = catalogue._chart()
+    ships, scenes = _ships(catalogue, chart), _scenes(catalogue)
+    ground = chart and _Ground(catalogue, chart, store)
+    rows_by_scene = catalogue.ships.groupby("scene_id").indices
+    console = Console(stderr=True)
+    quiet = not (progress and console.is_terminal)
+    for number, scene in enumerate(track(scenes, "Pictures", console=console, transient=True, disable=quiet)):
+        own = {row: ships[row] for row in rows_by_scene.get(scene["scene_id"], ())}
+        for ship in own.values():
+            ship["scene"] = number
+        if own:
+            store.map(partial(_add_tile, catalogue._scene_tiles(scene["scene_id"]), store), own.items())
+        if ground:
+            ground.add_scene(scene, number)
     data = {
         "title": PurePosixPath(catalogue._store.name).name,
+        # Under this the browser keeps verdicts, for every report of one catalogue.
+        "catalogueKey": hashlib.sha256(os.fsencode(catalogue._store.name)).hexdigest()[:16],
+        "isDarkOnly": catalogue._selection.dark,
         "summary": summary_lines(summary),
         "errors": summary["errors"],
         "armKinds": {kind: {"name": ARM_NAMES[kind], "colour": ARM_COLOURS[kind]} for kind in ARM_COLOURS},
+        "flagMeanings": flags.MEANINGS,
+        "seaWhite": _SEA_WHITE,
+        "knots": knots,
+        "knotMs": KNOT_MS,
         "ships": ships,
-        "map": chart and _map(chart),
+        "scenes": scenes,
+        "map": ground and ground.describe(),
     }
     store.put(_PAGE, _html(data).encode())
     return f"{store.name}/{_PAGE}"
@@ -73,24 +124,46 @@ def _clear_earlier_report(store: Store) -> None:
     if store.exists(_PAGE) and _SIGNATURE not in store.read(_PAGE):
         raise InputError(f"{store.name}/{_PAGE} is not a wakeflow report: choose another folder")
     store.remove(_PAGE)
-    store.map(
-        store.remove,
-        [f"{_PICTURES}/{name}" for name in store.names(_PICTURES) if _PICTURE_NAME.fullmatch(name)],
-    )
+    for folder in (_TILES, _SCENES):
+        names = filter(_PICTURE_NAME.fullmatch, store.names(folder))
+        store.map(store.remove, [f"{folder}/{name}" for name in names])
+
+
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Plain rows, without what is unknown."""
+    rows = json.loads(table.to_json(orient="records", double_precision=5, date_format="iso"))
+    return [{key: value for key, value in row.items() if value is not None} for row in rows]
+
+
+def _standing(ships: pd.DataFrame, is_confirmed: bool) -> np.ndarray:
+    """How each ship counts without a review, or once reviewed as a ship. The page picks between the two."""
+    names = flags.with_flag(ships["flags"], "review_no_ship", np.zeros(len(ships)))
+    names = flags.with_flag(names, "review_ship", np.full(len(ships), is_confirmed))
+    dark = flags.is_dark(ships.assign(flags=names))
+    return np.where(flags.is_set_aside(names), "aside", np.where(dark, "dark", np.array(None)))
 
 
 def _ships(catalogue: Catalogue, chart: Chart | None) -> list[dict[str, Any]]:
-    """What is unknown is left out."""
-    table = pd.DataFrame(catalogue.ships[list(_SHIP_COLUMNS)])
-    table["time"] = catalogue.ships["time"].dt.strftime("%Y-%m-%d %H:%M:%S")
+    source = catalogue.ships
+    table = pd.DataFrame(source[list(_SHIP_COLUMNS)]).assign(
+        time=source["time"].dt.strftime("%Y-%m-%d %H:%M:%S"),
+        flags=[
+            [flag for flag in text.split(",") if flag not in ("", *_REVIEW_FLAGS)] for text in source["flags"]
+        ],
+        standing_unreviewed=_standing(source, False),
+        standing_if_ship=_standing(source, True),
+    )
     lines: Iterable[shapely.Geometry | None] = catalogue.wakes.geometry.to_numpy()
     if chart:
         table[["lon", "lat"]] = chart.ships
         # An arm may reach a little beyond the westernmost ship.
         lines = unwrapped(np.asarray(lines), chart.bounds[0] - 1)
-    records = json.loads(table.to_json(orient="records", double_precision=5))
-    ships: list[dict[str, Any]] = [
-        {key: value for key, value in ship.items() if value is not None} | {"arms": []} for ship in records
+    reviews = pd.DataFrame(
+        {"review": source["review"]} | {name: source[f"review_{name}"] for name in _REVIEW_FIELDS}
+    )
+    ships = [
+        ship | {"arms": []} | ({"imported": review} if review else {})
+        for ship, review in zip(_records(table), _records(reviews), strict=True)
     ]
     by_id = {ship["ship_id"]: ship for ship in ships}
     for arm, line in zip(catalogue.wakes.itertuples(), lines, strict=True):
@@ -105,26 +178,67 @@ def _ships(catalogue: Catalogue, chart: Chart | None) -> list[dict[str, Any]]:
     return ships
 
 
-def _add_picture(catalogue: Catalogue, store: Store, ship: dict[str, Any], number: int) -> None:
-    tile = catalogue._scene_tiles(ship["scene_id"]).tile(ship["ship_id"])
-    if tile:
-        store.put(f"{_PICTURES}/{number}.jpg", tile_jpeg(tile.image, tile.mask))
+def _scenes(catalogue: Catalogue) -> list[dict[str, Any]]:
+    """Those that were searched, oldest first."""
+    source = catalogue.scenes
+    source = source[source["status"] != FAILED].sort_values("start_time", kind="stable")
+    dates = source["start_time"].dt.strftime("%Y-%m-%d")
+    return _records(
+        pd.DataFrame({"scene_id": source["scene_id"], "date": dates, "km2": source["sea_area_km2"]})
+    )
+
+
+def _add_tile(tiles: SceneTiles, store: Store, numbered: tuple[int, dict[str, Any]]) -> None:
+    number, ship = numbered
+    if tile := tiles.tile(ship["ship_id"]):
+        url, details = f"{_TILES}/{number}.jpg", tiles.details(ship["ship_id"])
+        store.put(url, tile_jpeg(tile.image, tile.mask, _SEA_WHITE))
         top, left = tile.to_image((-0.5, -0.5))
         height, width = (size * tile.step_px for size in tile.image.shape)
-        ship["tile"] = {"url": f"{_PICTURES}/{number}.jpg", "box": [left, top, width, height]}
+        ship["tile"] = {"url": url, "box": [left, top, width, height]}
+        if details.get("row_step_m"):
+            ship["tile"]["steps"] = _rounded([details["col_step_m"], details["row_step_m"]], 4)
 
 
-def _map(chart: Chart) -> dict[str, Any]:
-    west, south, east, north = chart.bounds
-    land = chart.land(max(east - west, north - south, 4))
-    return {
-        "bounds": [[south, west], [north, east]],
-        "land": [[_lat_lon(ring, 3) for ring in shapely.get_rings(part)] for part in shapely.get_parts(land)],
-        "footprints": [
-            [_lat_lon(ring) for ring in shapely.get_rings(part)]
-            for part in shapely.get_parts(chart.footprints)
-        ],
-    }
+class _Ground:
+    """Describes the map, and each scene's part of it."""
+
+    def __init__(self, catalogue: Catalogue, chart: Chart, store: Store) -> None:
+        self._catalogue, self._store, self._bounds = catalogue, store, chart.bounds
+        self._land, self._is_osm = map_land(chart)
+        shapely.prepare(self._land)
+        self._grid = DensityGrid.over(chart.bounds)
+        self._footprints = dict(zip(catalogue.scenes["scene_id"], chart.footprints, strict=True))
+
+    def describe(self) -> dict[str, Any]:
+        land = {"land": _rings(self._land, 4 if self._is_osm else 3), "isOsm": self._is_osm}
+        return land | {"bounds": _corners(self._bounds), "grid": vars(self._grid)}
+
+    def add_scene(self, scene: dict[str, Any], number: int) -> None:
+        footprint, boxes = self._footprints[scene["scene_id"]], self._catalogue._selection.boxes
+        if footprint is None:
+            return
+        scene["outline"] = [ring for part in _rings(footprint) for ring in part]
+        quicklook = self._catalogue._quicklook(scene["scene_id"])
+        if quicklook and (picture := radar_picture(quicklook, footprint.bounds)):
+            scene["picture"] = {"url": f"{_SCENES}/{number}.webp", "bounds": _corners(picture[1])}
+            self._store.put(scene["picture"]["url"], picture[0])
+        if scene.get("km2"):
+            cells = scene["searched"] = self._grid.searched(
+                footprint, scene["km2"], self._land, quicklook, boxes
+            )
+            if boxes:
+                # Only the ships in the boxes are counted, so only the sea in them may be.
+                scene["km2"] = cells and cells["km2"] * float(np.sum(cells["shares"]))
+
+
+def _corners(bounds: Iterable[float]) -> list[list[float]]:
+    west, south, east, north = bounds
+    return [[south, west], [north, east]]
+
+
+def _rings(shape: shapely.Geometry, digits: int = 5) -> list[Any]:
+    return [[_lat_lon(ring, digits) for ring in shapely.get_rings(part)] for part in shapely.get_parts(shape)]
 
 
 def _lat_lon(shape: shapely.Geometry, digits: int = 5) -> list[Any]:
@@ -146,6 +260,6 @@ def _html(data: dict[str, Any]) -> str:
         # With no "<" left, no name can end the script element that holds the data.
         "data": json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
         "leaflet": script.partition("//# sourceMappingURL")[0],
-        "code": asset("format.js", "map.js", "table.js", "detail.js", "report.js"),
+        "code": asset(*_SCRIPTS),
     }
     return re.sub(r"\{\{(\w+)\}\}", lambda match: parts[match[1]], asset("report.html"))

@@ -1,123 +1,203 @@
-// Everything is drawn on one canvas, which stays quick where thousands of elements would not.
+// The map: coast, radar pictures, density, and the ships on one canvas, which stays quick where layers would not.
 
-const SPEED_COLOURS = ["#0d0887", "#6a00a8", "#b12a90", "#e16462", "#f89540"];
-const SPEED_STEP_MS = 3;
-const UNKNOWN_COLOUR = "#64748b";
+const SPEED_COLOURS = ["#2563eb", "#7c3aed", "#c026d3", "#f97316", "#facc15"];
+const DENSITY_COLOURS = ["#ffffe5", "#fee391", "#fe9929", "#cc4c02", "#662506"];
+const [UNKNOWN_COLOUR, DARK_COLOUR] = ["#64748b", "#ef233c"];
 const MAX_SHIPS_WITH_ARMS = 300;
+const MAX_RADAR_PICTURES = 12;
+const CLICK_PX = 12;
 
-function speedColour(speed) {
-  if (!known(speed)) return UNKNOWN_COLOUR;
-  return SPEED_COLOURS[Math.max(0, Math.min(Math.floor(speed / SPEED_STEP_MS), SPEED_COLOURS.length - 1))];
-}
+const speedStep = () => (speedUnit.name === "kn" ? 5 : 3);
+const stepColour = (colours, steps) => colours[Math.max(0, Math.min(Math.floor(steps), colours.length - 1))];
+const speedColour = (ms) => (known(ms) ? stepColour(SPEED_COLOURS, inUnit(ms) / speedStep()) : UNKNOWN_COLOUR);
 
-// Leaflet has no rotated canvas marker, so this replaces the circle's outline and keeps the rest.
-const Arrow = L.CircleMarker.extend({
-  _updatePath() {
-    const renderer = this._renderer;
-    if (!renderer._drawing || this._empty()) return;
-    const angle = (this.options.heading * Math.PI) / 180;
-    const [sin, cos] = [Math.sin(angle) * this._radius, Math.cos(angle) * this._radius];
-    renderer._ctx.beginPath();
-    for (const [right, ahead] of [[0, 1], [0.58, -0.8], [0, -0.4], [-0.58, -0.8]]) {
-      renderer._ctx.lineTo(this._point.x + right * cos + ahead * sin, this._point.y + right * sin - ahead * cos);
-    }
-    renderer._ctx.closePath();
-    renderer._fillStroke(renderer._ctx, this);
-  },
-});
-
-function speedLegend() {
-  const share = 100 / SPEED_COLOURS.length;
-  const ramp = element("div", { className: "ramp" });
-  const stops = SPEED_COLOURS.map((colour, i) => `${colour} ${i * share}% ${(i + 1) * share}%`);
-  ramp.style.background = `linear-gradient(to right, ${stops})`;
-  const ticks = [...SPEED_COLOURS.map((_, i) => String(i * SPEED_STEP_MS)), "+"];
-  const control = L.control({ position: "topright" });
-  control.onAdd = () =>
-    element("div", { className: "legend" },
-      "Speed, m/s", ramp,
-      element("div", { className: "ticks" }, ...ticks.map((tick) => element("span", {}, tick))),
-      element("div", {}, "Arrow: heading. Grey: no speed."));
-  return control;
+function ramp(title, colours, step) {
+  const cells = colours.map((colour, i) =>
+    element("span", { style: `border-color: ${colour}` }, `${Number((i * step).toPrecision(3))}${i === colours.length - 1 ? "+" : ""}`));
+  return element("div", {}, title, element("div", { className: "ramp" }, ...cells));
 }
 
 class ShipMap {
-  constructor(data, onSelect, onMove) {
-    this.armKinds = data.armKinds;
-    this.map = L.map("map", { preferCanvas: true, zoomSnap: 0.25, maxZoom: 16, attributionControl: false });
-    this.map.fitBounds(data.map.bounds, { padding: [24, 24], maxZoom: 14 });
+  constructor(onSelect, onMove) {
+    const options = { zoomSnap: 0.25, maxZoom: 16, attributionControl: false, zoomAnimation: false, keyboard: false };
+    const map = (this.map = L.map("map", options));
+    map.fitBounds(data.map.bounds, { padding: [16, 16], maxZoom: 14 });
     // The coastline ends some way beyond the scenes, and past its edge land would look like sea.
-    this.map.setMinZoom(Math.max(this.map.getZoom() - 2, 0));
-    this.map.createPane("ground").style.zIndex = 300;
-    const ground = { renderer: L.canvas({ pane: "ground" }), interactive: false };
-    L.polygon(data.map.land, { ...ground, fillColor: "#f0ebdd", fillOpacity: 1, color: "#b5ac94", weight: 0.8 })
-      .addTo(this.map);
-    for (const rings of data.map.footprints) {
-      L.polyline(rings, { ...ground, color: "#3b82f6", weight: 1, opacity: 0.55 }).addTo(this.map);
-    }
-    L.control.scale({ imperial: false }).addTo(this.map);
-    speedLegend().addTo(this.map);
+    map.setMinZoom(Math.max(map.getZoom() - 2, 0));
+    ["land", "radar", "outlines", "ships"].forEach((name, i) => (map.createPane(name).style.zIndex = 300 + i));
+    const land = { renderer: L.canvas({ pane: "land" }), fillColor: "#f0ebdd", fillOpacity: 1, color: "#b5ac94" };
+    L.polygon(data.map.land, { ...land, weight: 0.8, interactive: false }).addTo(map);
+    this.outlineStyle = { renderer: L.canvas({ pane: "outlines" }), interactive: false };
+    this.footprints = L.polyline([], { ...this.outlineStyle, color: "#3b82f6", weight: 1, opacity: 0.55 }).addTo(map);
+    this.track = L.polyline([], { ...this.outlineStyle, color: "#0ea5e9", weight: 2, dashArray: "5 5" }).addTo(map);
+    this.canvas = map.getPane("ships").appendChild(element("canvas"));
+    this.ring = L.circleMarker([0, 0], { radius: 17, color: "#06b6d4", weight: 2.5, fill: false, interactive: false });
+    this.pictures = new Map();
+    this.addLegend();
+    if (data.map.isOsm) L.control.attribution({ prefix: "Coastline © OpenStreetMap contributors" }).addTo(map);
+    L.control.scale({ imperial: false }).addTo(map);
 
-    const crowded = data.ships.length > 1000;
-    const radius = crowded ? 6 : 10;
-    const outline = { stroke: !crowded, color: "#fff", weight: 0.7 };
-    this.markers = new Map();
-    for (const ship of data.ships.filter((ship) => known(ship.lat))) {
-      const style = { ...outline, fillColor: speedColour(ship.speed_ms), fillOpacity: 1, ship };
-      this.markers.set(ship, known(ship.heading_deg)
-        ? new Arrow([ship.lat, ship.lon], { ...style, radius, heading: ship.heading_deg })
-        : L.circleMarker([ship.lat, ship.lon], { ...style, radius: radius * 0.4 }));
-    }
-    this.ships = L.featureGroup().addTo(this.map);
-    this.ships.on("click", (event) => onSelect(event.propagatedFrom.options.ship));
-    this.ships.bindTooltip((marker) => element("span", {}, shortName(marker.options.ship)));
-    this.arms = L.layerGroup().addTo(this.map);
-    this.ring = L.circleMarker([0, 0], { radius: 15, color: "#0369a1", weight: 2, fill: false, interactive: false });
-    this.shown = [];
-    this.hiddenKinds = new Set();
-    this.map.on("moveend", () => {
-      this.drawArms();
+    // Positions at zoom 0, which only need scaling.
+    for (const ship of data.ships) ship.point = known(ship.lat) ? map.project([ship.lat, ship.lon], 0) : null;
+    Object.assign(this, { ships: [], scenes: [], drawn: [], hiddenKinds: new Set(), tooltip: L.tooltip({ offset: [10, 0] }) });
+    map.on("zoom", () => this.draw());
+    map.on("moveend", () => {
+      this.draw();
+      this.showPictures();
       onMove();
+    });
+    map.on("click", (event) => {
+      const ship = this.shipAt(event.containerPoint);
+      if (ship) onSelect(ship);
+    });
+    map.on("mousemove", (event) => this.hover(event));
+    map.on("mouseout", () => this.tooltip.remove());
+    new ResizeObserver(() => map.invalidateSize()).observe(byId("map"));
+  }
+
+  addLegend() {
+    const toggle = (id, text, checked, key) => element("label", { hidden: !data.scenes.some((scene) => scene[key]) },
+      element("input", { id, type: "checkbox", checked, onchange: () => this.show(this.ships, this.scenes) }), text);
+    this.key = element("div");
+    const legend = element("details", { className: "legend", open: innerWidth > 700 },
+      element("summary", {}, "Key and layers"), this.key,
+      toggle("radar", "Radar image", true, "picture"), toggle("density", "Density", false, "searched"));
+    L.DomEvent.disableClickPropagation(legend);
+    Object.assign(L.control({ position: "topright" }), { onAdd: () => legend }).addTo(this.map);
+  }
+
+  show(ships, scenes) {
+    [this.ships, this.scenes] = [ships, scenes];
+    this.footprints.setLatLngs(scenes.flatMap((scene) => scene.outline ?? []));
+    this.density = byId("density").checked ? densityOf(ships, scenes) : null;
+    const unmapped = this.density && countOf(scenes, (scene) => scene.outline && !scene.searched);
+    this.key.replaceChildren(...(this.density
+      ? [ramp("Ships per 1,000 km² searched", DENSITY_COLOURS, this.density.step), "Unshaded: not searched.",
+        unmapped ? ` Without ${whole(unmapped)} of the scenes: their searched area is unknown.` : ""]
+      : [ramp(`Speed, ${speedUnit.name}`, SPEED_COLOURS, speedStep()), "Arrow: heading. Grey: no speed.",
+        element("div", { className: "dark" }, "◯ Dark: no AIS")]));
+    this.draw();
+    this.showPictures();
+  }
+
+  // The latest few in view, with the selected ship's on top.
+  showPictures() {
+    const view = this.map.getBounds();
+    const seen = this.scenes.filter(({ picture }) => byId("radar").checked && picture && view.intersects(picture.bounds));
+    const own = seen.filter((scene) => scene === this.selected?.scene);
+    const wanted = [...seen.filter((scene) => scene !== own[0]), ...own].slice(-MAX_RADAR_PICTURES);
+    for (const [scene, layer] of this.pictures) if (!wanted.includes(scene)) layer.remove();
+    wanted.forEach((scene, order) => {
+      const { url, bounds } = scene.picture;
+      if (!this.pictures.has(scene)) this.pictures.set(scene, L.imageOverlay(url, bounds, { pane: "radar" }));
+      this.pictures.get(scene).addTo(this.map).setZIndex(order);
     });
   }
 
-  show(ships) {
-    this.shown = ships;
-    const wanted = new Set(ships);
-    for (const [ship, marker] of this.markers) {
-      if (wanted.has(ship)) this.ships.addLayer(marker);
-      else if (this.ships.hasLayer(marker)) this.ships.removeLayer(marker);
-    }
-    this.drawArms();
+  select(ship, pan) {
+    this.selected = ship;
+    this.showPictures();
+    if (!ship?.point) return this.ring.remove();
+    this.ring.setLatLng([ship.lat, ship.lon]).addTo(this.map);
+    if (pan) this.map.panInside([ship.lat, ship.lon], { padding: [30, 30], animate: false });
   }
 
-  select(ship, pan) {
-    if (!known(ship?.lat)) {
-      this.ring.remove();
-      return;
-    }
-    this.ring.setLatLng([ship.lat, ship.lon]).addTo(this.map);
-    if (pan) this.map.panInside([ship.lat, ship.lon], { padding: [30, 30] });
+  joinInOrder(ships) {
+    const points = ships.filter((ship) => ship.point).map((ship) => [ship.lat, ship.lon]);
+    this.track.setLatLngs(points);
+    if (points.length) this.map.fitBounds(points, { padding: [40, 40], maxZoom: this.map.getZoom(), animate: false });
   }
 
   inView(ships) {
     const bounds = this.map.getBounds();
-    return ships.filter((ship) => known(ship.lat) && bounds.contains([ship.lat, ship.lon]));
+    return ships.filter((ship) => ship.point && bounds.contains([ship.lat, ship.lon]));
   }
 
-  hideArms(kinds) {
-    this.hiddenKinds = kinds;
-    this.drawArms();
+  shipAt({ x, y }) {
+    let [nearest, least] = [null, CLICK_PX];
+    for (const mark of this.drawn) {
+      const distance = Math.hypot(mark.x - x, mark.y - y);
+      if (distance <= least) [nearest, least] = [mark.ship, distance];
+    }
+    return nearest;
   }
 
-  drawArms() {
-    this.arms.clearLayers();
-    const ships = this.inView(this.shown);
-    if (ships.length > MAX_SHIPS_WITH_ARMS) return;
-    for (const arm of ships.flatMap((ship) => ship.arms)) {
-      if (!arm.line || this.hiddenKinds.has(arm.kind)) continue;
-      L.polyline(arm.line, { color: this.armKinds[arm.kind].colour, weight: 2, interactive: false })
-        .addTo(this.arms).bringToBack();
+  hover({ containerPoint, latlng }) {
+    const ship = this.shipAt(containerPoint);
+    const cell = this.density?.cells.get(cellKey(latlng.lat, latlng.lng));
+    const text = ship ? list(shortName(ship), ship.standing === "dark" && "dark", speed(ship.speed_ms))
+      : cell && `${whole(cell.ships)} in ${whole(cell.km2)} km² searched`;
+    byId("map").style.cursor = ship ? "pointer" : "";
+    if (text) this.tooltip.setLatLng(latlng).setContent(element("span", {}, text)).addTo(this.map);
+    else this.tooltip.remove();
+  }
+
+  draw() {
+    const { map, canvas } = this;
+    const [size, scale] = [map.getSize(), 2 ** map.getZoom()];
+    const corner = map.containerPointToLayerPoint([0, 0]);
+    const origin = corner.add(map.getPixelOrigin());
+    L.DomUtil.setPosition(canvas, corner);
+    Object.assign(canvas, { width: size.x * devicePixelRatio, height: size.y * devicePixelRatio });
+    canvas.style.width = `${size.x}px`;
+    const pen = canvas.getContext("2d");
+    pen.scale(devicePixelRatio, devicePixelRatio);
+    this.drawn = this.ships.filter((ship) => ship.point)
+      .map((ship) => ({ ship, x: ship.point.x * scale - origin.x, y: ship.point.y * scale - origin.y }))
+      .filter(({ x, y }) => x > -20 && y > -20 && x < size.x + 20 && y < size.y + 20);
+    const crowded = this.drawn.length > MAX_SHIPS_WITH_ARMS;
+    if (this.density) {
+      this.drawDensity(pen);
+      if (crowded) return (this.drawn = []);
+    }
+    if (!crowded) this.drawArms(pen);
+    this.drawShips(pen, crowded);
+  }
+
+  drawDensity(pen) {
+    pen.globalAlpha = 0.75;
+    for (const cell of this.density.cells.values()) {
+      const [a, b] = cell.corners.map((corner) => this.map.latLngToContainerPoint(corner));
+      pen.fillStyle = stepColour(DENSITY_COLOURS, cell.density / this.density.step);
+      pen.fillRect(a.x, a.y, b.x - a.x, b.y - a.y);
+    }
+    pen.globalAlpha = 1;
+  }
+
+  drawArms(pen) {
+    pen.lineWidth = 1.5;
+    for (const { line, kind } of this.drawn.flatMap(({ ship }) => ship.arms)) {
+      if (!line || this.hiddenKinds.has(kind)) continue;
+      pen.beginPath();
+      for (const { x, y } of line.map((end) => this.map.latLngToContainerPoint(end))) pen.lineTo(x, y);
+      pen.strokeStyle = data.armKinds[kind].colour;
+      pen.stroke();
+    }
+  }
+
+  drawShips(pen, crowded) {
+    const radius = crowded ? 5 : 10;
+    Object.assign(pen, { lineWidth: 2, lineJoin: "round", strokeStyle: "#fff" });
+    for (const { ship, x, y } of this.drawn) {
+      pen.beginPath();
+      if (known(ship.heading_deg)) {
+        const angle = (ship.heading_deg * Math.PI) / 180;
+        const [sin, cos] = [Math.sin(angle) * radius, Math.cos(angle) * radius];
+        for (const [right, ahead] of [[0, 1], [0.58, -0.8], [0, -0.4], [-0.58, -0.8]]) {
+          pen.lineTo(x + right * cos + ahead * sin, y + right * sin - ahead * cos);
+        }
+        pen.closePath();
+      } else pen.arc(x, y, 0.4 * radius, 0, 2 * Math.PI);
+      pen.globalAlpha = ship.standing === "aside" ? 0.45 : 1;
+      pen.fillStyle = speedColour(ship.speed_ms);
+      if (!crowded) pen.stroke();
+      pen.fill();
+    }
+    Object.assign(pen, { lineWidth: crowded ? 1 : 2, strokeStyle: DARK_COLOUR, globalAlpha: 1 });
+    for (const { x, y } of this.drawn.filter(({ ship }) => ship.standing === "dark")) {
+      pen.beginPath();
+      pen.arc(x, y, 1.3 * radius, 0, 2 * Math.PI);
+      pen.stroke();
     }
   }
 }
