@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, FiniteFloat
 
 from wakeflow.config.base import Settings
 
@@ -39,6 +39,10 @@ class SceneSettings(Settings):
     scale: Annotated[Literal["amplitude", "power", "db"] | None, BeforeValidator(_lower)] = Field(
         default=None,
         description="What the values are: amplitude, power or db. Empty: from the metadata, or inferred.",
+    )
+    stretch_db: Annotated[tuple[FiniteFloat, FiniteFloat] | None, BeforeValidator(_several)] = Field(
+        default=None,
+        description="For decibels stretched over 0 to 1 or an integer type's range: those at both ends.",
     )
     no_data: float | None = Field(
         default=None, description="The value that marks no data. Empty: the file's own."

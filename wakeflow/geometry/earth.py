@@ -55,11 +55,6 @@ def unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
-def wrapped(lon: ArrayLike) -> np.ndarray:
-    """Longitude from -180 up to 180."""
-    return (np.asarray(lon, float) + 180) % 360 - 180
-
-
 def distance_m(first: tuple[ArrayLike, ArrayLike], second: tuple[ArrayLike, ArrayLike]) -> np.ndarray:
     """The straight line between two (lon, lat), which serves for points up to some 100 km apart."""
     return np.linalg.norm(to_xyz(*first) - to_xyz(*second), axis=-1)

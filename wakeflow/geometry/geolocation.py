@@ -218,6 +218,36 @@ def ground_steps_m(geolocation: Geolocation, row: float, col: float) -> np.ndarr
     return np.stack([east, north]) @ np.column_stack([xyz[1] - xyz[2], xyz[3] - xyz[4]]) / 2
 
 
+def implausibility(geolocation: Geolocation, shape: tuple[int, int]) -> str | None:
+    """Why no SAR image can lie like this, as with a wrong CRS or a placeholder transform; or None."""
+    centre = shape[0] / 2, shape[1] / 2
+    with np.errstate(all="ignore"):
+        steps = ground_steps_m(geolocation, *centre)
+        is_on_earth = np.isfinite(steps).all() and abs(geolocation.to_lonlat(*centre)[1]) <= 90
+    if isinstance(geolocation, MapGeolocation):
+        x, (a, _, left, _, e, top) = float(geolocation.to_map(*centre)[0]), geolocation.transform
+        crs = pyproj.CRS(geolocation.crs_wkt)
+        if not is_on_earth or (crs.is_geographic and abs(x) > 540) or (crs.utm_zone and abs(x - 5e5) > 2e6):
+            return f"its coordinates do not belong to its CRS, {crs.name}"
+        if abs(a) == abs(e) == 1 and abs(left) <= 0.5 and min(abs(top), abs(abs(top) - shape[0])) <= 0.5:
+            return "its transform only counts pixels"
+    elif not is_on_earth or (isinstance(geolocation, GridGeolocation) and _is_folded(geolocation)):
+        return "its tie points contradict each other"
+    longest_m, shortest_m = np.linalg.svd(steps, compute_uv=False)
+    if not (shortest_m > 0.02 and longest_m < 20_000 and longest_m < 100 * shortest_m):
+        return f"its pixels would measure {shortest_m:.3g} by {longest_m:.3g} m"
+    return None
+
+
+def _is_folded(grid: GridGeolocation) -> bool:
+    """Whether some tie points lie far from the affine grid that fits them best."""
+    rows, cols = np.meshgrid(grid.east.rows, grid.east.cols, indexing="ij")
+    terms = np.column_stack([rows.ravel(), cols.ravel(), np.ones(rows.size)])
+    plane = np.column_stack([grid.east.values.ravel(), grid.north.values.ravel()])
+    misfit = np.abs(terms @ np.linalg.lstsq(terms, plane)[0] - plane).max()
+    return bool(misfit > 0.15 * np.ptp(plane, axis=0).max())
+
+
 _POINTS_PER_EDGE = 16
 
 

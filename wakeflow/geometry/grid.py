@@ -29,11 +29,22 @@ class Window(NamedTuple):
             self.row0 - margin_px, self.row1 + margin_px, self.col0 - margin_px, self.col1 + margin_px
         )
 
+    def relative_to(self, other: "Window") -> "Window":
+        """The same pixels, counted from the other window's corner."""
+        return Window(
+            self.row0 - other.row0, self.row1 - other.row0, self.col0 - other.col0, self.col1 - other.col0
+        )
+
     def clipped(self, shape: tuple[int, int]) -> "Window":
         """The part inside a raster of this shape."""
         rows = [min(max(row, 0), shape[0]) for row in (self.row0, self.row1)]
         cols = [min(max(col, 0), shape[1]) for col in (self.col0, self.col1)]
         return Window(rows[0], rows[1], cols[0], cols[1])
+
+
+def thinned(count: int, most: int) -> np.ndarray:
+    """At most so many evenly spread indices below ``count``, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 
 
 def bracket(nodes: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ import numpy as np
 from wakeflow.backscatter import Scale
 from wakeflow.compiled import kernel
 from wakeflow.geometry.grid import Table, Window, bracket
+from wakeflow.io.rasters.raster import Raster
 
 # Subtracting the mean noise takes dark sea below zero. A floor 20 dB under it keeps logarithms finite.
 _NOISE_FLOOR = np.float32(0.01)
@@ -15,7 +16,28 @@ _NOISE_FLOOR = np.float32(0.01)
 FILL_ABOVE = 1e30
 
 
+@dataclass(frozen=True, eq=False)
+class WrappedRaster:
+    """The base of a raster that mends another's stored values as they are read, and is laid out like it."""
+
+    raster: Raster
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.raster.shape
+
+    @property
+    def block_shape(self) -> tuple[int, int]:
+        return self.raster.block_shape
+
+    @property
+    def reads_part_rows(self) -> bool:
+        return getattr(self.raster, "reads_part_rows", False)
+
+
 class Calibration(Protocol):
+    """How one band's stored values become power."""
+
     def power(self, raw: np.ndarray, window: Window, denoise: bool) -> np.ndarray:
         """New float32 power for the stored values of a window inside the raster; NaN for no data."""
 
@@ -95,12 +117,11 @@ class TableCalibration:
 
     def _block_factors(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """Each block's bounds within the window, and its factor on each of the window's rows."""
-        corner = (window.row0, window.row0, window.col0, window.col0)
         rows = np.arange(window.row0, window.row1)
         bounds = np.zeros((len(self.noise_blocks), 4), np.int64)
         factors = np.ones((len(self.noise_blocks), len(rows)), np.float32)
         for k, block in enumerate(self.noise_blocks):
-            bounds[k] = Window(*np.subtract(block.window, corner).tolist()).clipped(window.shape)
+            bounds[k] = block.window.relative_to(window).clipped(window.shape)
             factors[k] = np.interp(rows, block.rows, block.factors)
         return bounds, factors
 

@@ -1,4 +1,3 @@
-import pickle
 import shutil
 from datetime import UTC, datetime
 
@@ -15,10 +14,11 @@ from PIL import Image
 from rasterio.control import GroundControlPoint
 from rasterio.transform import Affine
 
+from tests.support.rebuilt import rasters
 from tests.support.rebuilt.files import write_sparse_tiff
+from tests.support.rebuilt.rasters import UTM, opened, whole
 from tests.support.rebuilt.truth import GEOD, bearing_deg, distance_m, map_locator, turn_deg
 from wakeflow import InputError
-from wakeflow.config.scenes import SceneSettings
 from wakeflow.geometry.earth import sea_height_m
 from wakeflow.geometry.grid import Window
 from wakeflow.scenes.open import open_product
@@ -28,27 +28,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreference
 
 DN = np.random.default_rng(0).integers(1, 250, (70, 90)).astype(np.uint16)
 POWER = DN.astype(np.float32) ** 2
-UTM = {"crs": "EPSG:32633", "transform": Affine(10, 0, 300_000, 0, -10, 8_000_000)}
 
 
-def write(path, values=DN, driver="GTiff", tags=None, descriptions=(), **profile):
-    bands = values.reshape(-1, *values.shape[-2:])
-    with rasterio.open(
-        path, "w", driver, *bands.shape[:0:-1], len(bands), dtype=values.dtype, **profile
-    ) as file:
-        file.write(bands)
-        file.update_tags(**tags or {})
-        for band, description in enumerate(descriptions, 1):
-            file.set_band_description(band, description)
-    return path
-
-
-def opened(path, **settings):
-    return pickle.loads(pickle.dumps(open_product(path, settings=SceneSettings(**settings))))
-
-
-def whole(product, polarisation=None):
-    return product.read(Window(0, product.shape[0], 0, product.shape[1]), polarisation)
+def write(path, values=DN, *arguments, **options):
+    return rasters.write(path, values, *arguments, **options)
 
 
 TILED = {"tiled": True, "blockxsize": 32, "blockysize": 16}
@@ -155,9 +138,11 @@ def test_damage_inside_a_block_is_named_on_reading(tmp_path):
         ("f4", UTM, {}, np.nan),
     ],
 )
-def test_what_zero_means(tmp_path, dtype, profile, settings, expected):
-    file = write(tmp_path / "a.tif", np.triu(DN, 1).astype(dtype), **profile)
-    assert whole(opened(file, **settings))[0, 0] == pytest.approx(expected, nan_ok=True)
+def test_what_a_patch_of_zeros_means(tmp_path, dtype, profile, settings, expected):
+    values = DN.astype(dtype)
+    values[20:50, 20:60] = 0
+    file = write(tmp_path / "a.tif", values, **profile)
+    assert whole(opened(file, **settings))[30, 30] == pytest.approx(expected, nan_ok=True)
 
 
 def test_huge_fill_values_are_no_data_even_if_unnamed(tmp_path):
@@ -358,7 +343,7 @@ def test_refusals_name_the_file_and_the_way_out(tmp_path):
     np.save(tmp_path / "line.npy", np.arange(9.0))
     np.save(tmp_path / "nothing.npy", np.zeros((0, 5)))
     scipy.io.savemat(tmp_path / "two.mat", {"a": POWER, "b": POWER})
-    write(tmp_path / "five.tif", np.stack([POWER] * 5))
+    write(tmp_path / "five.tif", np.stack([POWER * k for k in range(1, 6)]))
     for name in ("notes.txt", "order.tar.gz", "broken.zip"):
         (tmp_path / name).write_text("hello")
     write_sparse_tiff(tmp_path / "mosaic.tif", (300_000, 512))
@@ -370,7 +355,7 @@ def test_refusals_name_the_file_and_the_way_out(tmp_path):
         "nothing.npy": "empty",
         "two.mat": "scenes.variable to one of a, b",
         "five.tif": "scenes.polarisations or scenes.band",
-        "mosaic.tif": "over 250,000 pixels a side",
+        "mosaic.tif": "250,000 a side",
         "notes.txt": "not supported.*GeoTIFF",
         "order.tar.gz": "unpack it",
         "broken.zip": "not a readable zip",

@@ -1,5 +1,6 @@
 """TerraSAR-X, COSMO-SkyMed and ALOS-2, and why each sample as it stands is refused."""
 
+import copy
 import pickle
 import shutil
 from dataclasses import replace
@@ -233,6 +234,49 @@ def test_alos_ceos(samples, tmp_path):
     on_ellipsoid = Leader.read(resolve(source)).geolocation()
     assert distance_m(on_ellipsoid.to_lonlat(13_160, 12_869), (-62.1629744, -11.4221274)) < 0.5
     assert abs((product.time_at(6580, 6435) - product.start_time).total_seconds() - 5) < 0.2
+
+
+def test_damaged_ceos_headers_are_read_or_refused_by_name(samples, tmp_path):
+    delivery, rng = CeosDelivery(samples, tmp_path, grown="HH"), np.random.default_rng(0)
+    leader, image = (next(delivery.path.glob(pattern)) for pattern in ("LED-*", "IMG-HH-*"))
+    # Record lengths, and the fields that are parsed: of the summary, projection, orbit and radiometry.
+    leader_fields = [8, 728, 788, 836, 868, 1204, 1220, 1654, 4824, 4876, 4892, 5228, 5292, 5312, 5760, 5792]
+    leader_fields += [5856, 6444, 6576, 6580, 6596, 6618, 6822, 6954, 27_520]
+    fields = [(leader, at) for at in leader_fields] + [(image, at) for at in (8, 186, 236, 248, 276, 428)]
+    junk = [b"\xff" * 4, bytes(4), b" " * 16, b"nan".rjust(16), b"1e308".rjust(16), b"0".rjust(16), b"9" * 22]
+    junk += [b"-1".rjust(8), b"1".rjust(16), b"inf".rjust(22)]
+    outcomes = set()
+    for file, start in fields * 8:
+        with file.open("r+b") as stream:
+            head = stream.read(1 << 15)
+            stream.seek(start + rng.choice([0, 0, 0, 4]))
+            stream.write(junk[rng.integers(len(junk))])
+        try:
+            product = open_product(delivery.path)
+            product.read(Window(0, 2, 0, 2))
+            assert np.isfinite([*product.pixel_spacing_m, product.local_geometry(9, 9).incidence_deg]).all()
+            assert product.time_at(9, 9) and product.footprint().area > 0
+            outcomes.add("read")
+        except InputError as error:
+            assert delivery.path.name in str(error)
+            outcomes.add("refused")
+        with file.open("r+b") as stream:
+            stream.write(head)
+    assert outcomes == {"read", "refused"}
+
+
+def test_absent_parts_of_other_sensors_are_listed(samples, tmp_path):
+    assert open_product(CeosDelivery(samples, tmp_path, grown="HH").path).missing == ("HV raster",)
+    folder = GeoTiffDelivery(samples, tmp_path).path
+    next(folder.glob("LUT-*")).unlink()
+    product = open_product(folder)
+    assert "HH gain table" in product.missing and any("-83 dB" in each for each in product.warnings)
+    eec = Eec(samples, tmp_path)
+    second = copy.deepcopy(eec.xml.find("productComponents/imageData"))
+    second.find("polLayer").text, second.find(".//filename").text = "VH", "absent.tif"
+    eec.xml.find("productComponents").append(second)
+    eec.edit()
+    assert open_product(eec.path).missing == ("VH raster",)
 
 
 def test_the_alos_summary_alone_comes_close_to_the_real_orbit(samples, tmp_path):

@@ -60,6 +60,30 @@ def test_the_matching_grd_gives_sigma0_and_the_radars_view(rtc, samples, tmp_pat
     assert sigma0 == pytest.approx(0.05 * np.cos(np.radians(view.incidence_deg)), rel=2e-3)
 
 
+def test_an_absent_polarisation_is_listed(rtc):
+    assert open_product(rtc).missing == ()
+    (rtc / "measurement/iw-vv.rtc.tiff").unlink()
+    assert open_product(rtc).missing == ("VV raster",)
+
+
+def test_a_burst_finds_its_grd_by_time(samples, tmp_path):
+    name = "OPERA_L2_RTC-S1_T022-046000-IW3_20211223T051140Z_20240703T220516Z_S1B_30_v1.0"
+    folder = write_rtc(tmp_path / "burst", [f"{name}_VV.tif", f"{name}_VH.tif"])
+    Safe(samples, "italy", tmp_path / "grd")
+    (tmp_path / "grd" / NAME.replace("1223T", "1224T")).mkdir()
+    product = open_product(folder, settings=SceneSettings(matching_grd=str(tmp_path / "grd")))
+    assert product.calibrated and product.local_geometry(100, 100).range_over_velocity_s > 100
+
+
+def test_the_matching_grd_is_reached_with_the_storage_options(rtc, samples, tmp_path):
+    grd = Safe(samples, "italy", tmp_path / "grd").path.relative_to(tmp_path)
+    options, settings = (
+        {"path": str(tmp_path), "target_protocol": "file"},
+        SceneSettings(matching_grd=f"dir://{grd}"),
+    )
+    assert open_product(f"dir://{rtc.relative_to(tmp_path)}", options, settings).calibrated
+
+
 def test_another_acquisition_is_refused(rtc, samples):
     other = next(samples.glob(f"products/{SAMPLES['ipf-2.70']}"))
     with pytest.raises(InputError, match="another acquisition"):

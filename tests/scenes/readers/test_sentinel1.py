@@ -350,6 +350,49 @@ def test_an_empty_cross_pol_raster_counts_as_absent(simulated, tmp_path):
     next(shutil.copytree(simulated[0], tmp_path / "a.SAFE").glob("measurement/*vh*")).write_bytes(b"")
     product = open_product(tmp_path / "a.SAFE")
     assert (product.cross_pol, product.notes["absent_polarisations"]) == (None, "VH")
+    assert product.missing == ("VH raster",)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "missing", "denoised"),
+    [("measurement/*vv*", "VV raster", ["VH"]), ("annotation/*/noise*vh*", "VH noise table", ["VV"])],
+)
+def test_an_absent_part_is_listed_and_the_rest_is_read(simulated, tmp_path, pattern, missing, denoised):
+    copy = shutil.copytree(simulated[0], tmp_path / "a.SAFE")
+    assert (open_product(copy).missing, len(open_product(copy).files)) == ((), 7)
+    next(copy.glob(pattern)).unlink()
+    product = open_product(copy)
+    assert product.missing == (missing,)
+    assert [name for name, band in product.bands.items() if band.calibration.has_noise()] == denoised
+    assert all(file.is_file() for file in product.files)
+
+
+@pytest.mark.parametrize("table", ["noise", "calibration"])
+def test_another_document_in_a_tables_place_raises_and_is_not_remembered(simulated, tmp_path, table):
+    file = next(shutil.copytree(simulated[0], tmp_path / "a.SAFE").glob(f"annotation/*/{table}*vv*"))
+    product, content = open_product(tmp_path / "a.SAFE"), file.read_bytes()
+    file.write_text("<Error><Code>SlowDown</Code></Error>")
+    with pytest.raises(InputError, match=file.name):
+        product.read(Window(0, 9, 0, 9))
+    file.write_bytes(content)
+    assert np.array_equal(
+        product.read(Window(0, 9, 0, 9)), open_product(simulated[0]).read(Window(0, 9, 0, 9))
+    )
+
+
+@pytest.mark.parametrize(
+    ("folder", "manifest"),
+    [
+        ("RCM1_OK1_PK2_1_SC50MB_20240601_060000_HH_HV_GRD", "<XFDU/>"),
+        ("order", "<XFDU><platform><familyName>RCM</familyName></platform></XFDU>"),
+        ("order", '<XFDU><fileLocation href="./metadata/product.xml"/></XFDU>'),
+    ],
+)
+def test_rcm_is_refused_by_name(tmp_path, folder, manifest):
+    (tmp_path / folder).mkdir()
+    (tmp_path / folder / "manifest.safe").write_text(manifest)
+    with pytest.raises(InputError, match=r"RADARSAT Constellation \(RCM\)"):
+        open_product(tmp_path / folder)
 
 
 def test_a_missing_calibration_file_is_named(simulated, tmp_path):

@@ -74,7 +74,7 @@ class Safe:
     def gain(self, row, col, pol=None):
         return self.lookup("calibration", "calibrationVector", "sigmaNought", row, col, pol)
 
-    def locate(self, row, col):
+    def locate(self, row, col, height_m=None):
         """Sea-level position by range and Doppler. The geolocation grid gives only the first guess."""
         second = row * float(self.xml.findtext(".//azimuthTimeInterval"))
         ground_m = col * float(self.xml.findtext(".//rangePixelSpacing"))
@@ -83,7 +83,7 @@ class Safe:
         ranges_m = [np.polyval(_floats(each, "grsrCoefficients")[::-1], ground_m) for each in conversions]
         near = np.argmin(np.hypot(self.nodes["line"] - row, self.nodes["pixel"] - col))
         guess = self.nodes["longitude"][near], self.nodes["latitude"][near]
-        return self.track.locate(second, np.interp(second, times, ranges_m), guess)
+        return self.track.locate(second, np.interp(second, times, ranges_m), guess, height_m)
 
     def site(self, row, col):
         return Site(self.locate, (row, col), self.track.view(*self.locate(row, col)))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import cache
 from importlib import import_module
 from importlib.metadata import entry_points
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 import fsspec
 
@@ -13,14 +13,13 @@ from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
 from wakeflow.io.storage import Location
 from wakeflow.io.zip import Zipped
-from wakeflow.scenes.product import Product
 from wakeflow.scenes.readers.deliveries import group_files
 
 ENTRY_POINT_GROUP = "wakeflow.readers"
 MAX_SEARCHED = 500
 TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
-_PLAIN = "images"
+_PLAIN = "bands"
 # Sensor products come before the plain formats that they are built from.
 _BUILT_IN = ("sentinel1.rtc", "sentinel1.safe", "terrasar", "cosmo", "alos2.delivery", "stores", _PLAIN)
 _MARKERS = ("manifest.safe", "summary.txt")
@@ -34,6 +33,7 @@ _ADVICE = {
         "this vendor's metadata is not read; pass its GeoTIFF, with geometry from the scenes settings"
     ),
     r"S1.*_SLC_.*|.*\.(cos|nitf|ntf|slc)": "complex (SLC) data is not supported; use a GRD product",
+    r"(CSKS|CSG_SSAR).*\.attribs\.xml": "COSMO-SkyMed's XML attributes are not read; pass its .IMG.tif",
     r".*\.dim": "BEAM-DIMAP is not supported; export it from SNAP as GeoTIFF or BigTIFF",
 }
 
@@ -44,8 +44,8 @@ class Reader(Protocol):
     def recognises(self, location: Location, names: list[str]) -> bool:
         """Decide by names alone. ``names`` lists a folder, and is empty for a file."""
 
-    def open_product(self, location: Location, settings: SceneSettings) -> Product:
-        """Read the metadata of a location that ``recognises`` accepted."""
+    def open_product(self, location: Location, settings: SceneSettings) -> Any:
+        """A Product, an array or an xarray object, for a location that ``recognises`` accepted."""
 
 
 def is_product(fs: fsspec.AbstractFileSystem, path: str) -> bool:

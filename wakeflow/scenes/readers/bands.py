@@ -1,5 +1,7 @@
-"""A scene that is one GeoTIFF for each polarisation, as terrain-corrected products and STAC items are."""
+"""The reader of plain image files, of which a scene may have one for each polarisation or part."""
 
+import re
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
@@ -9,17 +11,45 @@ import numpy as np
 from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
 from wakeflow.geometry.grid import Table
+from wakeflow.io.rasters.raster import complex_refusal
 from wakeflow.io.storage import Location, resolve
 from wakeflow.io.zip import Zipped
 from wakeflow.scenes.calibration import ScaleCalibration
 from wakeflow.scenes.identity import safe_name, scene_id_from_name
 from wakeflow.scenes.product import Band, Product
-from wakeflow.scenes.readers.images import read_image
-from wakeflow.scenes.readers.plain import plain_product
+from wakeflow.scenes.readers.deliveries import Delivery, Part, delivery_of, parse_part
+from wakeflow.scenes.readers.images import SUFFIXES, is_placed_at, read_image, read_parts
+from wakeflow.scenes.readers.plain import PlainImage, plain_product, polarisation_in
 from wakeflow.scenes.readers.sentinel1.annotation import Annotation, read_annotation
 from wakeflow.scenes.readers.sentinel1.manifest import MANIFEST, read_manifest
 
 _MAX_TIME_MISFIT_S = 60
+_COSMO_TIFF = re.compile(r"(CSKS|CSG_SSAR)\d_(?P<type>[A-Z]{3})_.*\.IMG\.tiff?")
+_OTHER_LETTER = str.maketrans("hvHV", "vhVH")
+
+
+def recognises(location: Location, names: list[str]) -> bool:
+    return not names and location.suffix in SUFFIXES
+
+
+def open_product(location: Location, settings: SceneSettings) -> Product:
+    """Open a file, with the other parts of its image, and with its cross-pol twin if it is co-pol."""
+    cosmo = _COSMO_TIFF.fullmatch(location.name)
+    if cosmo and cosmo["type"] == "SCS":
+        raise complex_refusal(location, "the DGM, GEC or GTC product")
+    part, delivery = parse_part(location.name), delivery_of(location.name)
+    if delivery and delivery.radiometry and not (part and part.polarisation):
+        raise InputError(f"{location}: a mask, map or preview, not backscatter; pass its folder")
+    images = _images(location, part, settings) if part else {"": read_image(location, settings)}
+    image = _joined(images) if len(images) > 1 or delivery else next(iter(images.values()))
+    if cosmo:
+        warning = "COSMO-SkyMed's .attribs.xml is not read: for sigma0 and speeds, order the HDF5 product"
+        image = replace(image, warnings=(*image.warnings, warning))
+    if delivery is None or part is None:
+        return plain_product(image, settings)
+    if delivery.is_dual_pol and len(images) == 1 and not part.is_cross_pol and not _is_chosen(settings):
+        image = replace(image, missing=(*image.missing, f"{_cross(part.polarisation)} raster"))
+    return _delivered(image, delivery, settings)
 
 
 def open_bands(
@@ -34,36 +64,118 @@ def open_bands(
     gamma0: bool = False,
     grd: Location | None = None,
 ) -> Product:
-    """``files`` is by polarisation. ``grd`` is the Sentinel-1 product that they were made from, if known."""
-    single = settings.model_copy(update={"band": None, "polarisations": None})
-    if gamma0 and settings.scale is None:
-        single = single.model_copy(update={"scale": "power"})
-    parts = {
-        pol: plain_product(replace(read_image(file, single), name=name), single)
-        for pol, file in files.items()
-    }
-    first = next(iter(parts.values()))
-    if len({part.shape for part in parts.values()}) > 1:
-        raise InputError(f"{first.source}: its polarisations differ in size")
+    """Open a scene whose ``files`` are known by polarisation, as a STAC item's are.
+
+    ``gamma0`` marks terrain-corrected power, and ``grd`` is the Sentinel-1 product that it was made from.
+    """
+    scale = settings.scale or ("power" if gamma0 else None)
+    settings = settings.model_copy(update={"band": None, "polarisations": None, "scale": scale})
+    image = _joined({pol: read_image(file, settings) for pol, file in files.items()})
+    product = plain_product(replace(image, name=name), settings)
     product = replace(
-        first,
-        scene_id=scene_id or f"{safe_name(name)}-{first.scene_id.rpartition('-')[2]}",
-        bands={pol: part.bands[part.co_pol] for pol, part in parts.items()},
+        product,
+        scene_id=scene_id or f"{safe_name(name)}-{product.scene_id.rpartition('-')[2]}",
         platform=platform,
         sensor="Sentinel-1" if (platform or "").upper().startswith(("S1", "SENTINEL-1")) else None,
-        start_time=start_time or first.start_time,
-        stop_time=stop_time or start_time or first.stop_time,
+        start_time=start_time or product.start_time,
+        stop_time=stop_time or start_time or product.stop_time,
     )
-    if not gamma0:
+    return _terrain_corrected(product, settings, grd, is_gamma0=True) if gamma0 else product
+
+
+def _images(location: Location, own: Part, settings: SceneSettings) -> dict[str, PlainImage]:
+    """By polarisation, the file's own first. Only a split export costs a listing."""
+    wanted = [own.polarisation]
+    if own.polarisation and not own.is_cross_pol and not _is_chosen(settings):
+        wanted.append(_cross(own.polarisation))
+    if own.corner is None:
+        files = [location, *(location.parent / f"{own.before}{each}{own.after}" for each in wanted[1:])]
+        return {
+            name.upper(): read_image(file, settings)
+            for name, file in zip(wanted, files, strict=True)
+            if file is location or _is_there(file)
+        }
+    parts: dict[str, dict[tuple[int, int], Location]] = defaultdict(dict)
+    parts[own.polarisation][own.corner] = location
+    for name in (names := location.parent.names()):
+        if (
+            (part := parse_part(name))
+            and part.scene == own.scene
+            and part.polarisation in wanted
+            and part.corner
+        ):
+            parts[part.polarisation].setdefault(part.corner, location.parent / name)
+    images = {name.upper(): read_parts(files, settings) for name, files in parts.items()}
+    name = own.before + own.polarisation + own.after.rpartition(".")[0]
+    warnings = () if names else ("its folder cannot be listed, so the export's other parts are not read",)
+    return {pol: replace(each, name=name, warnings=each.warnings + warnings) for pol, each in images.items()}
+
+
+def _is_chosen(settings: SceneSettings) -> bool:
+    """Whether the settings name one band, which then is the file's own."""
+    return settings.band is not None or len(settings.polarisations or ()) == 1
+
+
+def _cross(co_pol: str) -> str:
+    return co_pol[0] + co_pol[1].translate(_OTHER_LETTER)
+
+
+def _is_there(file: Location) -> bool:
+    try:
+        return file.is_file() and file.size() > 0
+    except PermissionError:  # as for a URL that was signed for another file
+        return False
+
+
+def _joined(images: Mapping[str, PlainImage]) -> PlainImage:
+    """The first image, with the bands of each that lies on its grid, labelled by their polarisation."""
+    first = next(iter(images.values()))
+    joined = replace(first, layers=[], files=(), missing=())
+    for name, image in images.items():
+        if image.layers[0].raster.shape != first.layers[0].raster.shape or not is_placed_at(
+            image, first, 0, 0
+        ):
+            warning = f"{image.name} is left out: it does not cover the same pixels"
+            joined = replace(joined, warnings=(*joined.warnings, warning))
+            continue
+        layers = [
+            each if polarisation_in(each.label) else replace(each, label=f"{name} {each.label}".strip())
+            for each in image.layers
+        ]
+        joined = replace(
+            joined,
+            layers=[*joined.layers, *layers],
+            files=joined.files + image.files,
+            missing=tuple(dict.fromkeys(joined.missing + image.missing)),
+        )
+    return joined
+
+
+def _delivered(image: PlainImage, delivery: Delivery, settings: SceneSettings) -> Product:
+    layers = [
+        replace(layer, units=layer.units or delivery.scale or "", stretch_db=delivery.stretch_db)
+        for layer in image.layers
+    ]
+    product = plain_product(replace(image, name=delivery.name, layers=layers), settings)
+    if delivery.radiometry is None:
         return product
+    platform = re.search(r"S1[A-Z](?=_)", delivery.name)
+    product = replace(product, sensor="Sentinel-1", platform=platform and platform[0])
+    return _terrain_corrected(product, settings, None, is_gamma0=delivery.radiometry == "gamma0")
+
+
+def _terrain_corrected(
+    product: Product, settings: SceneSettings, grd: Location | None, is_gamma0: bool
+) -> Product:
+    """With the radar's view from the GRD that it was made from, and so as sigma0."""
     if settings.matching_grd is not None:
-        grd = resolve(settings.matching_grd)
+        grd = resolve(settings.matching_grd, product.files[0].options)
     if grd is not None and product.geolocation is not None:
-        product = _with_grd_view(product, _annotation(grd, scene_id_from_name(name.removesuffix("_rtc"))))
-    return _as_sigma0(product)
+        product = _with_grd_view(product, _annotation(grd, product))
+    return _as_sigma0(product) if is_gamma0 else replace(product, calibrated=True)
 
 
-def _annotation(location: Location, grd_id: str | None) -> Annotation:
+def _annotation(location: Location, product: Product) -> Annotation:
     """Of a GRD's folder, zip or manifest, or of the right one in a folder of GRDs."""
     if location.name.lower() == MANIFEST:
         location = location.parent
@@ -73,13 +185,18 @@ def _annotation(location: Location, grd_id: str | None) -> Annotation:
         for channel in read_manifest(location).channels("annotation").values():
             return read_annotation(channel.annotation)
         raise InputError(f"{location}: the product has no annotation")
-    names = [name for name in location.names() if scene_id_from_name(name)]
-    for name in names:
-        if len(names) == 1 or scene_id_from_name(name) == grd_id:
-            return _annotation(location / name, grd_id)
-    raise InputError(
-        f"{location}: holds no GRD product of {grd_id or 'this scene'}; check scenes.matching_grd"
-    )
+    ids = {name: grd_id for name in location.names() if (grd_id := scene_id_from_name(name))}
+    own_id = scene_id_from_name(product.name.removesuffix("_rtc"))
+    # A burst or a HyP3 product does not name its GRD, but was taken while that was.
+    stamp = f"{product.start_time:%Y%m%dT%H%M%S}" if product.start_time else ""
+    spans = {name: grd_id.split("_")[4:6] for name, grd_id in ids.items()}
+    found = [name for name in ids if ids[name] == own_id or len(ids) == 1]
+    found += [name for name in reversed(ids) if spans[name][0] <= stamp <= spans[name][1]]
+    if not found:
+        raise InputError(
+            f"{location}: holds no GRD product of {own_id or product.name}; check scenes.matching_grd"
+        )
+    return _annotation(location / found[0], product)
 
 
 def _with_grd_view(product: Product, grd: Annotation) -> Product:
@@ -90,16 +207,16 @@ def _with_grd_view(product: Product, grd: Annotation) -> Product:
     viewing = grd.viewing.through(
         lambda *pixel: grd.geolocation.to_pixel(*own.to_lonlat(*pixel)), product.shape
     )
-    return replace(product, viewing=viewing, start_time=grd.start_time, stop_time=grd.stop_time)
+    files = (*product.files, grd.location)
+    return replace(product, viewing=viewing, start_time=grd.start_time, stop_time=grd.stop_time, files=files)
 
 
 def _as_sigma0(product: Product) -> Product:
     """On the level sea, sigma0 = gamma0 x cos(incidence)."""
     viewing, incidence = product.viewing, product.viewing.incidence_deg
     if incidence is None:
-        return replace(
-            product, notes={"calibration": "gamma0; for sigma0 and speeds, set scenes.matching_grd"}
-        )
+        note = "gamma0; for sigma0 and speeds, set scenes.matching_grd"
+        return replace(product, notes={"calibration": note})
     cosine = Table.sampled(lambda *pixel: np.cos(np.radians(viewing.value(incidence, *pixel))), product.shape)
     bands = {}
     for name, band in product.bands.items():

@@ -15,13 +15,14 @@ from wakeflow.geometry import earth
 from wakeflow.geometry.geolocation import Geolocation, GridGeolocation, MapGeolocation
 from wakeflow.geometry.orbit import Orbit, RadarCorners
 from wakeflow.geometry.viewing import LookSide, Viewing
-from wakeflow.io.rasters.raster import Raster, complex_refusal, require_detected
+from wakeflow.io.rasters.raster import Raster, complex_refusal, hdf5_raster, require_detected
 from wakeflow.io.storage import Location
 from wakeflow.scenes.calibration import ScaleCalibration
 from wakeflow.scenes.identity import safe_name
 from wakeflow.scenes.product import Band, Product
-from wakeflow.scenes.readers.metadata import interpreting
+from wakeflow.scenes.readers.metadata import interpreting, warnings_in
 from wakeflow.times import utc
+from wakeflow.urls import printable
 
 if TYPE_CHECKING:
     import h5py
@@ -39,6 +40,7 @@ def recognises(location: Location, names: list[str]) -> bool:
 
 
 def open_product(location: Location, settings: SceneSettings) -> Product:
+    """Open a product's HDF5 file."""
     images = _images(location)
     with interpreting(location):
         raster, attributes = images[0]
@@ -56,7 +58,7 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
         given = location.stem if _NAME.fullmatch(location.stem) else None
         return Product(
             scene_id=safe_name(given or f"{platform}_{product_type}_{'_'.join(bands)}_{start:%Y%m%d%H%M%S}"),
-            name=location.stem,
+            name=printable(location.stem),
             source=str(location),
             bands=bands,
             scale="amplitude",
@@ -71,14 +73,14 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
             geolocation=geolocation,
             viewing=viewing,
             notes=notes,
+            warnings=warnings_in(notes),
+            files=(location,),
         )
 
 
 def _images(location: Location) -> list[tuple[Raster, Attributes]]:
     """Each polarisation's raster, with its own attributes over those of its swath and of the file."""
     import h5py
-
-    from wakeflow.io.rasters.hdf5 import hdf5_raster
 
     with location.parsing("HDF5 file") as file, h5py.File(file) as root:
         common = _attributes(root)

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyproj
@@ -13,6 +13,7 @@ import rasterio
 import tifffile
 
 from wakeflow.geometry.geolocation import Geolocation, GridGeolocation, MapGeolocation, moved_to_sea
+from wakeflow.geometry.grid import thinned
 from wakeflow.io.rasters.tiff import read_header
 from wakeflow.io.storage import Location
 from wakeflow.scenes.readers.metadata import interpreting
@@ -20,12 +21,17 @@ from wakeflow.scenes.readers.metadata import interpreting
 # Code and TIFF type of the description, the GeoTIFF tags and GDAL's metadata.
 _TAG_TYPES = {270: "s", 33550: "d", 33922: "d", 34264: "d", 34735: "H", 34736: "d", 34737: "s", 42112: "s"}
 _SIDECARS = ("{stem}.tfw", "{stem}.pgw", "{stem}.jgw", "{stem}.wld", "{name}.aux.xml")
+_PIXEL_SCALE, _TIE_POINTS = 33550, 33922
+_MAX_NODES = 65
+_MAX_GDAL_TIE_VALUES = 65_535
 # Near and far incidence of the Sentinel-1 modes whose rasters are met without their annotation.
 _SENTINEL_1_INCIDENCE_DEG = {"IW": (30.7, 46.2), "EW": (19.3, 47.0)}
 
 
 @dataclass(frozen=True, eq=False)
 class Georeferencing:
+    """Where a raster lies, its metadata, and that of each band."""
+
     geolocation: Geolocation | None
     tags: dict[str, str]
     labels: Sequence[str | None]
@@ -33,6 +39,15 @@ class Georeferencing:
     gains: Sequence[float]
     offsets: Sequence[float]
     is_sentinel_1: bool = False
+    warnings: tuple[str, ...] = ()
+
+
+class _TiePoint(NamedTuple):
+    col: float
+    row: float
+    x: float
+    y: float
+    z: float
 
 
 def read_georeferencing(
@@ -43,9 +58,12 @@ def read_georeferencing(
         tags = view.tags()
         description = tags.get("TIFFTAG_IMAGEDESCRIPTION", "").split()
         points, points_crs = view.gcps
+        if own := [] if points else _tie_points(location, view):
+            points, points_crs = own, view.crs
+        doubts = []
         geolocation: Geolocation | None = None
         is_sentinel_1 = bool(points) and len(description) > 1 and description[0].startswith("Sentinel-1")
-        if view.crs and _is_on_earth(view.crs) and not view.transform.is_identity:
+        if view.crs and _is_on_earth(view.crs) and not view.transform.is_identity and not own:
             geolocation = MapGeolocation(tuple(view.transform)[:6], view.crs.to_wkt())
         elif points:
             if is_sentinel_1:
@@ -55,9 +73,24 @@ def read_georeferencing(
             # GDAL counts from the corner of the first pixel; ESA counts from its centre.
             shift_px = 0.0 if is_sentinel_1 else 0.5
             geolocation = from_control_points(points, points_crs, shape, shift_px, incidence_deg)
-        return Georeferencing(
-            geolocation, tags, view.descriptions, view.units, view.scales, view.offsets, is_sentinel_1
-        )
+        elif view.crs or not view.transform.is_identity:
+            lacks = "transform" if view.transform.is_identity else "CRS"
+            doubts.append(f"it has no {lacks}, so it is read without georeferencing")
+        bands = view.descriptions, view.units, view.scales, view.offsets
+        return Georeferencing(geolocation, tags, *bands, is_sentinel_1, tuple(doubts))
+
+
+def _tie_points(location: Location, view: rasterio.DatasetReader) -> list[_TiePoint]:
+    """A TIFF's own grid of them. GDAL overlooks a large one, and any beside SNAP's dummy pixel scale."""
+    tags = read_header(location).tags if view.driver == "GTiff" else {}
+    ties = np.reshape(tags.get(_TIE_POINTS, ()), (-1, 6))
+    is_overridden = (
+        not view.transform.is_identity and view.transform.a != np.ravel(tags.get(_PIXEL_SCALE, 0))[0]
+    )
+    if len(ties) < 3 or is_overridden:
+        return []
+    shift_px = 0.5 if view.tags().get("AREA_OR_POINT") == "Point" else 0.0
+    return [_TiePoint(col + shift_px, row + shift_px, x, y, z) for col, row, _, x, y, z in ties.tolist()]
 
 
 def _is_on_earth(crs: rasterio.CRS) -> bool:
@@ -81,16 +114,20 @@ def from_control_points(
     grid_rows, grid_cols = np.unique(rows), np.unique(cols)
     if len(grid_rows) * len(grid_cols) != len(nodes):
         return GridGeolocation.from_scattered(rows, cols, lon, lat, shape)
-    lon, lat, height_m = (each.reshape(len(grid_rows), -1) for each in (lon, lat, height_m))
+    down, across = thinned(len(grid_rows), _MAX_NODES), thinned(len(grid_cols), _MAX_NODES)
+    lon, lat, height_m = (
+        each.reshape(len(grid_rows), -1)[np.ix_(down, across)] for each in (lon, lat, height_m)
+    )
+    grid_rows, grid_cols = grid_rows[down], grid_cols[across]
     if incidence_deg is not None:
         lon, lat = moved_to_sea(lon, lat, height_m, np.interp(grid_cols, (0, shape[1] - 1), incidence_deg))
     return GridGeolocation.from_nodes(grid_rows, grid_cols, lon, lat)
 
 
-def has_sidecar(location: Location) -> bool:
-    """Looked for on disk only, where asking is free."""
-    names = [each.format(stem=location.stem, name=location.name) for each in _SIDECARS]
-    return location.is_local and any((location.parent / name).is_file() for name in names)
+def sidecars(location: Location) -> list[Location]:
+    """The world file and GDAL's .aux.xml beside a raster. Looked for on disk only, where asking is free."""
+    files = [location.parent / each.format(stem=location.stem, name=location.name) for each in _SIDECARS]
+    return [file for file in files if location.is_local and file.is_file()]
 
 
 @contextmanager
@@ -98,7 +135,7 @@ def _gdal_view(location: Location) -> Iterator[rasterio.DatasetReader]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         try:
-            if has_sidecar(location):
+            if sidecars(location):
                 with rasterio.open(location.path) as view:
                     yield view
             else:
@@ -115,6 +152,8 @@ def _one_pixel_copy(location: Location) -> bytes:
     for code, kind in _TAG_TYPES.items():
         if (value := header.tags.get(code)) is not None:
             value = str(value).encode() if kind == "s" else np.ravel(value).tolist()
+            if code == _TIE_POINTS and len(value) > _MAX_GDAL_TIE_VALUES:
+                continue
             tags.append((code, kind, len(value), value, True))
     description = next((tag[3] for tag in tags if tag[0] == 270), None)
     copy = io.BytesIO()

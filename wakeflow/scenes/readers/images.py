@@ -1,6 +1,7 @@
-"""GeoTIFFs and chips: TIFF, PNG, JPEG, NumPy and MATLAB files."""
+"""The bands of one TIFF, PNG, JPEG, NumPy or MATLAB file, or of the parts that an image was cut into."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
@@ -8,35 +9,36 @@ import numpy as np
 from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
 from wakeflow.geometry.grid import Window
-from wakeflow.io.rasters.colour import GreyRaster
-from wakeflow.io.rasters.picture import PictureRaster, decode
-from wakeflow.io.rasters.raster import RowRaster, require_detected
+from wakeflow.io.rasters.picture import GreyRaster, PictureRaster, decode
+from wakeflow.io.rasters.raster import Raster, RowRaster, require_detected
 from wakeflow.io.rasters.tiff import TiffRaster, read_header
 from wakeflow.io.storage import Location
 from wakeflow.scenes.identity import content_id, file_sample
-from wakeflow.scenes.product import Product
-from wakeflow.scenes.readers.georeferencing import Georeferencing, has_sidecar, read_georeferencing
-from wakeflow.scenes.readers.plain import Layer, PlainImage, plain_product, polarisation_in
-from wakeflow.scenes.readers.scale import sample_values
+from wakeflow.scenes.readers import TIFF_SIGNATURES
+from wakeflow.scenes.readers.georeferencing import Georeferencing, read_georeferencing, sidecars
+from wakeflow.scenes.readers.metadata import interpreting
+from wakeflow.scenes.readers.plain import PlainImage, polarisation_in
+from wakeflow.scenes.readers.scale import Layer, sample_values
+from wakeflow.scenes.readers.snap import DIMAP_TAG, with_dimap
 from wakeflow.times import utc
 
-TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _TIFF_SUFFIXES = (".tif", ".tiff", ".gtif", ".gtiff", ".geotiff", ".cog")
 _PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg")
-_TIME_TAGS = ("ACQUISITION_START_TIME", "ACQUISITION_TIME", "ACQUISITION_START_UTC", "START_TIME", "DATETIME")
+SUFFIXES = (*_TIFF_SUFFIXES, *_PICTURE_SUFFIXES, ".npy", ".mat")
+_TIME_TAGS = (
+    "ACQUISITION_START_TIME",
+    "ACQUISITION_TIME",
+    "ACQUISITION_START_UTC",
+    "ZERO_DOPPLER_START_TIME",
+    "START_TIME",
+    "DATETIME",
+)
 # JPEG leaves a grey image's channels a few percent apart. A colour composite's are far more.
 _MAX_TINT = 0.25
 
 
-def recognises(location: Location, names: list[str]) -> bool:
-    return not names and location.suffix in (*_TIFF_SUFFIXES, *_PICTURE_SUFFIXES, ".npy", ".mat")
-
-
-def open_product(location: Location, settings: SceneSettings) -> Product:
-    return plain_product(read_image(location, settings), settings)
-
-
 def read_image(location: Location, settings: SceneSettings) -> PlainImage:
+    """One file's bands, with what its tags and sidecar files say. Few pixels are read."""
     if location.size() == 0:
         raise InputError(f"{location}: the raster is empty (the file has 0 B)")
     is_tiff = location.signature().startswith(TIFF_SIGNATURES)
@@ -44,11 +46,87 @@ def read_image(location: Location, settings: SceneSettings) -> PlainImage:
         layers = _tiff_layers(location, settings)
     else:
         layers = _npy_layers(location) or _picture_layers(location, settings)
-    image = PlainImage(content_id(location.stem, file_sample(location)), location.stem, str(location), layers)
-    if is_tiff or (location.suffix in _PICTURE_SUFFIXES and has_sidecar(location)):
+    scene_id, beside = content_id(location.stem, file_sample(location)), sidecars(location)
+    image = PlainImage(scene_id, location.stem, str(location), layers, files=(location, *beside))
+    if is_tiff or (location.suffix in _PICTURE_SUFFIXES and beside):
         incidence_deg = settings.incidence_deg if settings.azimuth_axis == 0 else None
         image = _described(image, read_georeferencing(location, layers[0].raster.shape, incidence_deg))
+    if is_tiff and (document := read_header(location).tags.get(DIMAP_TAG)) is not None:
+        with interpreting(location):
+            image = with_dimap(image, document)
     return image
+
+
+def read_parts(files: Mapping[tuple[int, int], Location], settings: SceneSettings) -> PlainImage:
+    """One image from the files that it was cut into, given by their first row and column.
+
+    It has the id of its first part. Parts that the grid lacks are no data, and are listed as missing.
+    """
+    images = {corner: read_image(files[corner], settings) for corner in sorted(files)}
+    (row0, col0), first = next(iter(images.items()))
+    rows, cols = (sorted(set(each)) for each in zip(*images, strict=True))
+    windows = {}
+    for (row, col), image in images.items():
+        if not is_placed_at(image, first, row - row0, col - col0) or _forms(image) != _forms(first):
+            raise InputError(f"{image.source}: it is not a part of the same image as {first.name}; rename it")
+        height, width = image.layers[0].raster.shape
+        windows[row, col] = Window(
+            row - rows[0], row - rows[0] + height, col - cols[0], col - cols[0] + width
+        )
+    shape = max(each.row1 for each in windows.values()), max(each.col1 for each in windows.values())
+    layers = [
+        replace(
+            layer, raster=Mosaic(shape, tuple((windows[at], images[at].layers[k].raster) for at in images))
+        )
+        for k, layer in enumerate(first.layers)
+    ]
+    is_whole = rows[0] == cols[0] == 0 and sum(np.prod(each.shape) for each in windows.values()) >= np.prod(
+        shape
+    )
+    return replace(
+        first,
+        layers=layers,
+        geolocation=first.geolocation and first.geolocation.resliced((0, cols[0] - col0), (1, 1)),
+        files=tuple(file for image in images.values() for file in image.files),
+        missing=() if is_whole else ("parts of the export",),
+    )
+
+
+def is_placed_at(image: PlainImage, other: PlainImage, row: int, col: int) -> bool:
+    """Whether an image's first pixel is this pixel of the other, on the same grid. True without a grid."""
+    if image.geolocation is None or other.geolocation is None:
+        return image.geolocation is other.geolocation
+    corners = np.multiply([[0, 1], [0, 1]], np.array(image.layers[0].raster.shape)[:, None])
+    found = other.geolocation.to_pixel(*image.geolocation.to_lonlat(*corners))
+    return not (np.abs(found - corners - [[row], [col]]) > 0.5).any()
+
+
+def _forms(image: PlainImage) -> list[tuple[np.dtype, str]]:
+    return [(layer.dtype, layer.label) for layer in image.layers]
+
+
+@dataclass(frozen=True, eq=False)
+class Mosaic:
+    """Rasters side by side. Between them, floats are NaN and integers 0."""
+
+    shape: tuple[int, int]
+    parts: tuple[tuple[Window, Raster], ...]
+
+    @property
+    def block_shape(self) -> tuple[int, int]:
+        return self.parts[0][1].block_shape
+
+    def read(self, window: Window) -> np.ndarray:
+        pieces = []
+        for place, raster in self.parts:
+            inside = window.relative_to(place).clipped(place.shape)
+            if 0 not in inside.shape:
+                pieces.append((place.relative_to(window).clipped(window.shape), raster.read(inside)))
+        dtype = (pieces[0][1] if pieces else self.parts[0][1].read(Window(0, 1, 0, 1))).dtype
+        whole = np.full(window.shape, np.nan if dtype.kind == "f" else 0, dtype)
+        for place, values in pieces:
+            whole[place.slices] = values
+        return whole
 
 
 def _described(image: PlainImage, found: Georeferencing) -> PlainImage:
@@ -72,6 +150,7 @@ def _described(image: PlainImage, found: Georeferencing) -> PlainImage:
         geolocation=found.geolocation,
         time=next(filter(None, (_time(tags.get(name, "")) for name in _TIME_TAGS)), None),
         tags={name.lower(): value for name, value in tags.items()},
+        warnings=found.warnings,
         azimuth_axis=0 if found.is_sentinel_1 else None,
     )
 

@@ -26,9 +26,10 @@ from wakeflow.scenes.readers.coordinates import (
     with_edits,
     with_saved_geometry,
 )
-from wakeflow.scenes.readers.metadata import interpreting, utc
-from wakeflow.scenes.readers.plain import Layer, PlainImage, plain_product, polarisation_in
-from wakeflow.scenes.readers.scale import words
+from wakeflow.scenes.readers.metadata import interpreting
+from wakeflow.scenes.readers.plain import PlainImage, plain_product, polarisation_in
+from wakeflow.scenes.readers.scale import Layer, words
+from wakeflow.times import utc
 
 Selection = Mapping[Hashable, int]
 """An index for each dimension that is not the image's."""
@@ -144,7 +145,8 @@ def labelled_product(
         axes = [np.asarray(dataset[dim], float) for dim in dims if dataset[dim].dtype.kind in "uif"]
         placing, time = b"".join(axis.tobytes() for axis in axes), _time(dataset, arrays[0])
         stem = original.scene_id if original else name
-        product = plain_product(PlainImage(stem, name, source, layers, geolocation, time), settings)
+        image = PlainImage(stem, name, source, layers, geolocation, time, is_prepared=original is not None)
+        product = plain_product(image, settings)
         if original is None:
             return product, layers, placing
         unedited = with_saved_geometry(product, original, dataset)

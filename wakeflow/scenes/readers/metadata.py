@@ -1,6 +1,6 @@
 """Values from XML and text metadata. Whatever is missing or malformed is reported with its file."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -8,7 +8,6 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from wakeflow.errors import InputError, WakeflowError
-from wakeflow.times import utc as utc
 
 
 @contextmanager
@@ -35,7 +34,13 @@ def parse_xml(data: bytes, skip: tuple[str, ...] = ()) -> Element:
     return ElementTree.fromstring(data)
 
 
+def warnings_in(notes: Mapping[str, str]) -> tuple[str, ...]:
+    """The notes on a product's orbit and calibration, which are made only where those fall short."""
+    return tuple(f"{topic} {notes[topic]}" for topic in ("orbit", "calibration") if topic in notes)
+
+
 def text(element: Element, path: str) -> str:
+    """The text at a path. Raises KeyError if there is none."""
     found = (element.findtext(path) or "").strip()
     if not found:
         raise KeyError(path.removeprefix(".//"))
@@ -43,6 +48,7 @@ def text(element: Element, path: str) -> str:
 
 
 def number(element: Element, path: str) -> float:
+    """The number at a path."""
     return float(text(element, path))
 
 

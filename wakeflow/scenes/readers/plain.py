@@ -5,23 +5,26 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import ValidationError
 
-from wakeflow.backscatter import Scale
 from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
-from wakeflow.geometry.geolocation import Geolocation
-from wakeflow.geometry.grid import Table
+from wakeflow.geometry.geolocation import Geolocation, implausibility
+from wakeflow.geometry.grid import Table, Window
 from wakeflow.geometry.viewing import Viewing
-from wakeflow.io.rasters.raster import Raster, require_detected
+from wakeflow.io.rasters.raster import require_detected
+from wakeflow.io.rasters.tiff import MAX_SIDE_PX
+from wakeflow.io.storage import Location
 from wakeflow.scenes.calibration import ScaleCalibration
 from wakeflow.scenes.product import Band, Product
-from wakeflow.scenes.readers.scale import find_scale, sample_values, words
+from wakeflow.scenes.readers.gaps import Border, HolesFilled, WhiteBorderMasked, find_border
+from wakeflow.scenes.readers.scale import Layer, Verdict, find_scale, other_content, stated_scale, words
 from wakeflow.times import utc
+from wakeflow.urls import printable
 
-MAX_SIDE_PX = 250_000
 _TAGGED_SETTINGS = (
     "incidence_deg",
     "range_over_velocity_s",
@@ -34,25 +37,20 @@ _TAGGED_SETTINGS = (
     "look_side",
 )
 _POLARISATIONS = ("VV", "HH", "VH", "HV")
-# Over the sea cross-pol lies several decibels under co-pol. Closer than this, two bands are something else.
-_CO_OVER_CROSS = 1.05
-
-
-@dataclass(frozen=True, eq=False)
-class Layer:
-    """One band of a plain raster, and what its file says about it."""
-
-    raster: Raster
-    dtype: np.dtype
-    label: str = ""
-    units: str = ""
-    no_data: float | None = None
-    gain: float = 1.0
-    offset: float = 0.0
+# Where one polarisation comes in several forms, the earliest of these is read.
+_FORMS = ("sigma0", "gamma0", "beta0", "intensity", "power", "amplitude", "linear", "db")
+_NOT_BACKSCATTER = {"angle", "incidence", "mask", "datamask", "noise", "nesz", "ratio", "elevation", "dem"}
+_MAX_BANDS = 8
+# Over the sea cross-pol lies this far under co-pol. Two bands that are closer or farther are something else.
+_CO_OVER_CROSS_DB = (0.4, 30.0)
+_FLOOR_DB = -20.0
+_COARSE_PIXEL_M = 100.0
 
 
 @dataclass(frozen=True, eq=False)
 class PlainImage:
+    """The bands of a raster, and whatever came with them."""
+
     scene_id: str
     name: str
     source: str
@@ -62,40 +60,88 @@ class PlainImage:
     azimuth_axis: int | None = None
     tags: Mapping[str, str] = field(default_factory=dict)
     """Those that are named like a setting stand in for it where the user gives none."""
+    viewing: Viewing | None = None
+    files: tuple[Location, ...] = ()
+    warnings: tuple[str, ...] = ()
+    missing: tuple[str, ...] = ()
+    is_prepared: bool = False
+    """Whether the pixels came from ``open_scene``, so that NaN is meant and the speckle needs no test."""
+
+
+class _Channel(NamedTuple):
+    """A band that may be backscatter, with the values that mark no data in it."""
+
+    number: int
+    layer: Layer
+    no_data: tuple[float, ...]
+    border: Border | None
+
+    @property
+    def blanks(self) -> tuple[float, ...]:
+        return self.no_data + ((self.border.value,) if self.border else ())
 
 
 def plain_product(image: PlainImage, settings: SceneSettings) -> Product:
-    scale_source = "the settings" if settings.scale else "the metadata"
+    """Work out what the bands are, and give the product. Guesses are listed in its ``warnings``.
+
+    Raises InputError, naming the setting that would decide it, where the evidence is not enough.
+    """
+    stated_by = "the settings" if settings.scale else "the metadata"
     settings = _with_tags(settings, image.tags)
-    layers = _chosen_layers(image, settings)
-    if 0 in layers[0].raster.shape:
+    shape = image.layers[0].raster.shape
+    if 0 in shape:
         raise InputError(f"{image.source}: the image is empty")
-    if max(layers[0].raster.shape) > MAX_SIDE_PX:
+    if max(shape) > MAX_SIDE_PX:
         raise InputError(f"{image.source}: over {MAX_SIDE_PX:,} pixels a side; cut it into scenes")
-    require_detected(image.source, layers[0].dtype)
-    no_data = layers[0].no_data if settings.no_data is None else settings.no_data
-    if settings.scale is None:
-        scale, scale_source = find_scale(image.source, image.name, replace(layers[0], no_data=no_data))
-    else:
-        scale = settings.scale
-    bands = [Band(layer.raster, _calibration(layer, scale, image, settings)) for layer in layers]
-    named, band_note = _named_bands(image, layers, bands, settings)
+    warnings = list(image.warnings)
+    image = _with_sound_georeferencing(image, settings, warnings)
+    channels = _backscatter(image, settings, warnings)
+    verdicts = _scales(image, channels, settings, stated_by)
+    channels, verdicts = _distinct(channels, verdicts, settings, warnings)
+    names, notes = _names(image, channels, verdicts, settings)
+    bands = {
+        name: _band(image, channels[index], verdicts[index], settings, warnings)
+        for name, index in names.items()
+    }
+    warnings += [*notes.values(), *(verdicts[index].warning or "" for index in names.values())]
+    main = verdicts[names[min(names, key=lambda name: name in ("VH", "HV"))]]
     time = settings.time or image.time or time_in_name(image.name)
     product = Product(
         scene_id=image.scene_id,
-        name=image.name,
+        name=printable(image.name),
         source=image.source,
-        bands=named,
-        scale=scale,
+        bands=bands,
+        scale=main.scale,
+        calibrated=bool(image.files) and all("sigma0" in words(each.layer.label) for each in channels),
         start_time=utc(time) if time else None,
         stop_time=utc(time) if time else None,
         resolution_m=settings.resolution_m,
         looks=settings.looks,
         geolocation=image.geolocation,
         stated_spacing_m=None if image.geolocation else settings.pixel_spacing_m,
-        notes={"scale_from": scale_source, **band_note},
+        notes={"scale_from": main.reason, **notes},
+        missing=image.missing,
+        files=image.files,
     )
+    if (spacing_m := min(product.pixel_spacing_m or (0,))) > _COARSE_PIXEL_M:
+        warnings.append(f"pixels of {spacing_m:.0f} m are too coarse for most ships and wakes")
+    product = replace(product, warnings=tuple(dict.fromkeys(filter(None, warnings))))
+    if image.viewing and image.geolocation and settings.platform_heading_deg is settings.azimuth_axis is None:
+        return replace(product, viewing=image.viewing)
     return with_stated_viewing(product, settings, image.azimuth_axis)
+
+
+def _with_sound_georeferencing(image: PlainImage, settings: SceneSettings, warnings: list[str]) -> PlainImage:
+    fault = image.geolocation and implausibility(image.geolocation, image.layers[0].raster.shape)
+    if not fault or image.is_prepared:
+        return image
+    if settings.pixel_spacing_m is None:
+        raise InputError(
+            f"{image.source}: its georeferencing makes no sense: {fault}; "
+            "mend it, or set scenes.pixel_spacing_m to do without"
+        )
+    warnings.append(f"its georeferencing is ignored: {fault}")
+    return replace(image, geolocation=None)
 
 
 def _with_tags(settings: SceneSettings, tags: Mapping[str, str]) -> SceneSettings:
@@ -117,60 +163,212 @@ def time_in_name(name: str) -> datetime | None:
         return None
 
 
-def _chosen_layers(image: PlainImage, settings: SceneSettings) -> Sequence[Layer]:
-    if settings.band is not None:
-        if settings.band > len(image.layers):
-            raise InputError(f"{image.source}: no band {settings.band}; it has {len(image.layers)}")
-        return [image.layers[settings.band - 1]]
-    # Labelled backscatter often has an incidence or mask band beside it.
-    labelled = [layer for layer in image.layers if polarisation_in(layer.label)]
-    return labelled if labelled and not settings.polarisations else image.layers
-
-
 def polarisation_in(label: str) -> str | None:
+    """The one polarisation that a label names, if there is just one."""
     found = [name for name in _POLARISATIONS if name.lower() in words(label)]
     return found[0] if len(found) == 1 else None
 
 
-def _calibration(layer: Layer, scale: Scale, image: PlainImage, settings: SceneSettings) -> ScaleCalibration:
+def _backscatter(image: PlainImage, settings: SceneSettings, warnings: list[str]) -> list[_Channel]:
+    """The bands that the settings choose, or else those that neither label nor content rules out."""
+    layers = dict(enumerate(image.layers, 1))
+    is_chosen = settings.band is not None or len(settings.polarisations or ()) == len(layers) > 1
+    if settings.band is not None:
+        if settings.band not in layers:
+            raise InputError(f"{image.source}: no band {settings.band}; it has {len(layers)}")
+        layers = {settings.band: layers[settings.band]}
+    elif not is_chosen:
+        layers = {k: each for k, each in layers.items() if not words(each.label) & _NOT_BACKSCATTER} or layers
+        layers = {k: each for k, each in layers.items() if polarisation_in(each.label)} or layers
+        layers = {
+            k: each for k, each in layers.items() if not any(_outranks(x, each) for x in layers.values())
+        }
+    if len(layers) > _MAX_BANDS:
+        raise _unknown_bands(image)
+    channels = [_channel(image, number, layer, settings) for number, layer in layers.items()]
+    if image.is_prepared or (is_chosen and len(channels) > 1):
+        return channels
+    contents = [other_content(each.layer, each.no_data) for each in channels]
+    if None in contents:
+        for each, content in zip(channels, contents, strict=True):
+            if content:
+                name = polarisation_in(each.layer.label) or each.number
+                warnings.append(f"band {name} is left out: it is {content}, not backscatter")
+        return [each for each, content in zip(channels, contents, strict=True) if not content]
+    # A folder may hold such a file by chance. An array is passed on purpose.
+    is_meant = settings.scale or stated_scale(channels[0].layer) or not image.files
+    if contents[0] in ("a mask", "an angle") and not is_meant:
+        raise InputError(
+            f"{image.source}: it has no speckle and looks like {contents[0]}; "
+            "if it is backscatter, set scenes.scale"
+        )
+    warnings.append("it shows no speckle where it was sampled, and may not be backscatter")
+    return channels
+
+
+def _outranks(one: Layer, other: Layer) -> bool:
+    """Whether two labels differ only in the form of the values, and the first has the better form."""
+    first, second = words(one.label), words(other.label)
+    ranks = [[k for k, form in enumerate(_FORMS) if form in each] for each in (first, second)]
+    return polarisation_in(one.label) is not None and first ^ second <= {*_FORMS} and ranks[0] < ranks[1]
+
+
+def _channel(image: PlainImage, number: int, layer: Layer, settings: SceneSettings) -> _Channel:
+    require_detected(image.source, layer.dtype)
     stated = layer.no_data if settings.no_data is None else settings.no_data
     no_data: tuple[float, ...] = () if stated is None or np.isnan(stated) else (stated,)
-    # Processors pad with zeros and seldom say so. In 8 bits, and in chips made from them, zero is dark sea.
-    is_padded = image.geolocation is not None if layer.dtype.kind == "f" else layer.dtype.itemsize > 1
-    if is_padded and scale != "db" and settings.no_data is None and layer.offset == 0:
-        no_data += (0.0,)
-    return ScaleCalibration(scale, no_data, layer.gain, layer.offset)
+    return _Channel(number, layer, no_data, find_border(layer, no_data) if settings.no_data is None else None)
 
 
-def _named_bands(
-    image: PlainImage, layers: Sequence[Layer], bands: list[Band], settings: SceneSettings
-) -> tuple[dict[str, Band], dict[str, str]]:
+def _scales(
+    image: PlainImage, channels: list[_Channel], settings: SceneSettings, stated_by: str
+) -> list[Verdict]:
+    verdicts = [_stated(image, each, settings, stated_by) for each in channels]
+    # Only the brightest band's speckle is tested, since noise removal distorts that of cross-pol.
+    by_level = sorted(range(len(channels)), key=lambda index: -_median(channels[index]))
+    linear: Verdict | None = None
+    for index in (index for index in by_level if verdicts[index] is None):
+        each, is_first = channels[index], linear is None and not image.is_prepared
+        found = find_scale(image.source, image.name, each.layer, each.blanks, tests_speckle=is_first)
+        if found.scale != "db":
+            found = linear = linear or found
+        verdicts[index] = found
+    return list(filter(None, verdicts))
+
+
+def _stated(image: PlainImage, channel: _Channel, settings: SceneSettings, stated_by: str) -> Verdict | None:
+    if settings.stretch_db:
+        return Verdict("db", "the settings")
+    if (stretch := _stretch_db(channel, settings)) is not None:
+        warning = (
+            f"read as {stretch[0]:g} to {stretch[1]:g} dB, as its name implies; if not, set scenes.stretch_db"
+        )
+        return Verdict("db", "the file's name", warning)
+    verdict = Verdict(settings.scale, stated_by) if settings.scale else stated_scale(channel.layer)
+    if verdict and verdict.scale != "db" and _median(channel) < -1:
+        raise InputError(
+            f"{image.source}: by {verdict.reason} it is {verdict.scale}, but it is mostly negative; "
+            "for decibels, set scenes.scale to db"
+        )
+    return verdict
+
+
+def _stretch_db(channel: _Channel, settings: SceneSettings) -> tuple[float, float] | None:
+    implied = channel.layer.stretch_db if settings.scale is None else None
+    return settings.stretch_db or (implied if implied and _median(channel) >= 0 else None)
+
+
+def _median(channel: _Channel) -> float:
+    values = channel.layer.values((*channel.blanks, 0.0))
+    values = values[np.isfinite(values)]
+    return float(np.median(values)) if values.size else 0.0
+
+
+def _power(channel: _Channel, verdict: Verdict, settings: SceneSettings) -> np.ndarray:
+    """Of the first cells of the band's sample, which lie at the same places in every band."""
+    calibration = _calibration(channel, verdict, settings)
+    cells = channel.layer.cells[:: len(channel.layer.cells) // 512 + 1]
+    return replace(calibration, no_data=channel.blanks).power(cells, Window(0, 0, 0, 0), False).ravel()
+
+
+def _distinct(
+    channels: list[_Channel], verdicts: list[Verdict], settings: SceneSettings, warnings: list[str]
+) -> tuple[list[_Channel], list[Verdict]]:
+    """Without the bands that repeat an earlier one, on the same scale or on another."""
+    if len(channels) in (1, len(settings.polarisations or ())):
+        return channels, verdicts
+    powers = [_power(each, verdict, settings) for each, verdict in zip(channels, verdicts, strict=True)]
+
+    def repeats(one: int, other: int) -> bool:
+        size = min(powers[one].size, powers[other].size)
+        first, second = (np.nan_to_num(powers[index][:size]) for index in (one, other))
+        labels = {polarisation_in(channels[index].layer.label) for index in (one, other)}
+        return len(labels) == 1 and np.allclose(first, second, rtol=1e-3, atol=0)
+
+    kept = [k for k in range(len(channels)) if not any(repeats(k, earlier) for earlier in range(k))]
+    if len(kept) < len(channels):
+        warnings.append("bands that hold the same image are read as one")
+    return [channels[k] for k in kept], [verdicts[k] for k in kept]
+
+
+def _names(
+    image: PlainImage, channels: list[_Channel], verdicts: list[Verdict], settings: SceneSettings
+) -> tuple[dict[str, int], dict[str, str]]:
+    """Each band's name with its place among the channels, and a note if that is a guess."""
     if settings.polarisations is not None:
-        if not len(set(settings.polarisations)) == len(settings.polarisations) == len(bands):
+        if not len(set(settings.polarisations)) == len(settings.polarisations) == len(channels):
             raise InputError(
-                f"{image.source}: scenes.polarisations must name each of its {len(bands)} bands once"
+                f"{image.source}: scenes.polarisations must name each of its {len(channels)} bands once"
             )
-        return dict(zip(settings.polarisations, bands, strict=True)), {}
-    names = [polarisation_in(layer.label) for layer in layers]
-    if len(bands) == 1:
-        return {names[0] or polarisation_in(image.name) or "unknown": bands[0]}, {}
+        return {name: index for index, name in enumerate(settings.polarisations)}, {}
+    names = [polarisation_in(each.layer.label) for each in channels]
+    if len(channels) == 1:
+        return {names[0] or polarisation_in(image.name) or "unknown": 0}, {}
     if None not in names and len(set(names)) == len(names):
-        return dict(zip(map(str, names), bands, strict=True)), {}
-    if len(bands) == 2:
-        levels = [_mean_amplitude(band) for band in bands]
+        return {str(name): index for index, name in enumerate(names)}, {}
+    if len(channels) == 2 and not any(names):
+        levels = [
+            np.sqrt(np.abs(np.nan_to_num(_power(each, verdict, settings)))).mean()
+            for each, verdict in zip(channels, verdicts, strict=True)
+        ]
         co = int(levels[1] > levels[0])
-        if not levels[co] < _CO_OVER_CROSS * levels[1 - co] or levels[0] == levels[1]:
-            note = f"band {co + 1} is taken as co-pol because it is the brighter"
-            return {"co": bands[co], "cross": bands[1 - co]}, {"polarisations_from": note}
-    raise InputError(
-        f"{image.source}: nothing says what its {len(bands)} bands are; "
+        least, most = (levels[1 - co] * 10 ** (each / 20) for each in _CO_OVER_CROSS_DB)
+        if least <= levels[co] <= most:
+            note = f"band {channels[co].number} is taken as co-pol because it is the brighter"
+            return {"co": co, "cross": 1 - co}, {"polarisations_from": note}
+    raise _unknown_bands(image)
+
+
+def _unknown_bands(image: PlainImage) -> InputError:
+    return InputError(
+        f"{image.source}: nothing says which polarisations its {len(image.layers)} bands are; "
         "set scenes.polarisations or scenes.band"
     )
 
 
-def _mean_amplitude(band: Band) -> float:
-    power = sample_values(band.raster, lambda raw, window: band.calibration.power(raw, window, False))
-    return float(np.sqrt(np.abs(power)).mean()) if power.size else 0.0
+def _calibration(channel: _Channel, verdict: Verdict, settings: SceneSettings) -> ScaleCalibration:
+    layer = channel.layer
+    if (stretch := _stretch_db(channel, settings)) is None:
+        return ScaleCalibration(verdict.scale, channel.no_data, layer.gain, layer.offset)
+    return ScaleCalibration("db", channel.no_data, (stretch[1] - stretch[0]) / layer.white, stretch[0])
+
+
+def _band(
+    image: PlainImage, channel: _Channel, verdict: Verdict, settings: SceneSettings, warnings: list[str]
+) -> Band:
+    """With borders as no data, and holes as dark sea."""
+    layer, border = channel.layer, channel.border
+    calibration = _calibration(channel, verdict, settings)
+    is_float = layer.dtype.kind == "f"
+    # Processors pad with zeros and seldom say so. In 8 bits, and in chips made from them, zero is dark sea.
+    is_padded = image.geolocation is not None if is_float else layer.dtype.itemsize > 1
+    no_data = channel.no_data
+    if is_padded and settings.no_data is None and verdict.scale != "db" and calibration.offset == 0:
+        no_data += (0.0,)
+    if border and border.value not in no_data:
+        warnings.append(f"a border of {border.value:g} is taken as no data; if it is not, set scenes.no_data")
+        if not border.is_white:
+            no_data += (border.value,)
+    raster = layer.raster
+    if is_float or no_data:
+        floor = _floor(layer, calibration, _power(channel, verdict, settings))
+        raster = HolesFilled.of(layer, no_data, floor, fills_nan=is_float and not image.is_prepared)
+    if border and border.is_white:
+        raster = WhiteBorderMasked(raster, border.value)
+        no_data += () if layer.cells.dtype.kind == "f" else (0.0,)
+    return Band(raster, replace(calibration, no_data=no_data))
+
+
+def _floor(layer: Layer, calibration: ScaleCalibration, power: np.ndarray) -> float:
+    """The stored value for sea that was clipped away: 20 dB under the usual one, as for a sensor's noise."""
+    power = power[power > 0]
+    level_db = (10 * np.log10(np.median(power)) if power.size else -30) + _FLOOR_DB
+    value = {"db": level_db, "power": 10 ** (level_db / 10), "amplitude": 10 ** (level_db / 20)}
+    stored = (value[calibration.scale] - calibration.offset) / (calibration.gain or 1)
+    if layer.dtype.kind == "f":
+        return float(stored)
+    limits = np.iinfo(layer.dtype)
+    return float(np.clip(np.ceil(stored), limits.min + 1, limits.max - 1))
 
 
 def with_stated_viewing(

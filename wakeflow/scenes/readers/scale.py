@@ -1,8 +1,15 @@
-"""Whether a plain raster holds amplitude, power or decibels."""
+"""What a band of a plain raster holds: amplitude, power, decibels, or no backscatter at all.
+
+Metadata is believed first. Failing that, speckle tells: over a few pixels power has a gamma distribution,
+which its cube root makes symmetric. So the exponent that makes a band symmetric is 1/3 for power, 2/3 for
+amplitude and over 1 for stretched decibels. Ships and texture only lower it, so a high one can be trusted.
+"""
 
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,70 +19,237 @@ from wakeflow.geometry.grid import Window
 from wakeflow.io.rasters.raster import Raster
 from wakeflow.scenes.calibration import FILL_ABOVE
 
-if TYPE_CHECKING:
-    from wakeflow.scenes.readers.plain import Layer
-
+_CELL_PX = 16
 _WORDS: dict[Scale, set[str]] = {
     "db": {"db", "decibel", "decibels"},
     "amplitude": {"amplitude"},
     "power": {"power", "intensity"},
 }
-_ENOUGH_VALUES = 2000
-_SAMPLE_SHAPE = (4, 512)
+_SMALL_IMAGE_PX = 1 << 20
+_PATCH_SHAPE = (_CELL_PX, 256)
+_ENOUGH_PATCHES = 6
 # Fractions of the height and width: the centre first, since geocoded scenes have empty corners.
-_SAMPLE_PLACES = [(r, c) for r in (0.5, 0.3, 0.7, 0.1, 0.9) for c in (0.5, 0.3, 0.7, 0.1, 0.9)]
-_SMALL_IMAGE_PX = 1 << 18
+_PLACES = [(0.5, 0.5), (0.3, 0.3), (0.7, 0.7), (0.3, 0.7), (0.7, 0.3)]
+_PLACES += [(r, c) for r in (0.5, 0.1, 0.9, 0.3, 0.7) for c in (0.1, 0.9, 0.5) if (r, c) != (0.5, 0.5)]
+_MAX_CELLS = 512
+_EXPONENTS = np.linspace(-0.99, 4.01, 251)
+# No noise floor is this high, so power that was clipped by noise removal lies lower.
+_MAX_DENOISED_POWER = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """One band of a plain raster, and what its file says about it."""
+
+    raster: Raster
+    dtype: np.dtype
+    label: str = ""
+    units: str = ""
+    no_data: float | None = None
+    gain: float = 1.0
+    offset: float = 0.0
+    stretch_db: tuple[float, float] | None = None
+    """The decibels at black and at white, where the kind of delivery is known to stretch them."""
+
+    @property
+    def white(self) -> float:
+        """The top of a picture's range."""
+        return 1.0 if self.dtype.kind == "f" else float(np.iinfo(self.dtype).max)
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """Stored values in squares of 16 pixels: all of a small image, or a few patches of a large one."""
+        found: list[np.ndarray] = []
+        useful = 0
+        for window in _patches(self.raster.shape):
+            found.append(_in_cells(self.raster.read(window), self.raster.shape))
+            useful += is_varied(found[-1]).mean() > 0.5
+            if useful == _ENOUGH_PATCHES:
+                break
+        return np.concatenate(found)
+
+    def values(self, no_data: tuple[float, ...]) -> np.ndarray:
+        """Some of the cells, each flat, after gain and offset; NaN for no data."""
+        raw = self.cells[:: len(self.cells) // _MAX_CELLS + 1].reshape(-1, self.cells[0].size)
+        return np.where(is_blank(raw, no_data), np.nan, raw.astype(float) * self.gain + self.offset)
+
+
+class Verdict(NamedTuple):
+    """A scale, how it is known, and what the user should be told if that is a guess."""
+
+    scale: Scale
+    reason: str
+    warning: str | None = None
 
 
 def words(text: str) -> set[str]:
+    """The runs of letters and digits, in lower case."""
     return set(re.findall(r"[a-z0-9]+", text.lower()))
 
 
-def find_scale(source: str, name: str, layer: "Layer") -> tuple[Scale, str]:
-    """The scale, and how it is known."""
+def is_blank(raw: np.ndarray, no_data: tuple[float, ...]) -> np.ndarray:
+    """Where stored values are not finite, absurdly large, or one of ``no_data``."""
+    blank = ~(np.abs(raw) <= np.float32(FILL_ABOVE)) if raw.dtype.kind == "f" else np.zeros(raw.shape, bool)
+    for value in no_data:
+        blank |= raw == value
+    return blank
+
+
+def is_varied(cells: np.ndarray) -> np.ndarray:
+    """Which cells hold at least two different numbers."""
+    return np.fmax.reduce(cells, axis=(1, 2)) > np.fmin.reduce(cells, axis=(1, 2))
+
+
+def sample_values(raster: Raster, convert: Callable[[np.ndarray, Window], np.ndarray]) -> np.ndarray:
+    """Finite converted values from a few small windows, or from all of an image of up to 512² pixels."""
+    height, width = raster.shape
+    windows = [Window(0, height, 0, width)]
+    if height * width > 1 << 18:
+        # The ids of NetCDF and Zarr scenes rest on these very places.
+        shares = (0.5, 0.3, 0.7, 0.1, 0.9)
+        corners = [(int(r * height), max(int(c * width) - 256, 0)) for r in shares for c in shares]
+        windows = [Window(row, row + 4, col, col + 512) for row, col in corners]
+    found = np.empty(0)
+    for window in (each.clipped(raster.shape) for each in windows):
+        values = convert(raster.read(window), window)
+        found = np.r_[found, values[np.isfinite(values)]]
+        if found.size >= 2000:
+            break
+    return found
+
+
+def _patches(shape: tuple[int, int]) -> list[Window]:
+    if shape[0] * shape[1] <= _SMALL_IMAGE_PX:
+        return [Window(0, shape[0], 0, shape[1])]
+    height, width = np.minimum(_PATCH_SHAPE, shape).tolist()
+    # On multiples of its own size, a patch lies within one tile.
+    corners = [
+        (int(r * (shape[0] // height)) * height, int(c * (shape[1] // width)) * width) for r, c in _PLACES
+    ]
+    return [Window(row, row + height, col, col + width) for row, col in dict.fromkeys(corners)]
+
+
+def _in_cells(raw: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    height, width = min(shape[0], _CELL_PX), min(shape[1], _CELL_PX)
+    down, across = raw.shape[0] // height, raw.shape[1] // width
+    whole = raw[: down * height, : across * width]
+    return whole.reshape(down, height, across, width).swapaxes(1, 2).reshape(-1, height, width)
+
+
+def other_content(layer: Layer, no_data: tuple[float, ...]) -> str | None:
+    """What a band without speckle seems to be: "blank", "a mask", "an angle" or "smooth". Else None."""
+    values = layer.values(no_data)
+    levels = np.unique(values[np.isfinite(values)])
+    if len(levels) < 2:
+        return "blank"
+    if len(levels) <= 6 and (levels == levels.round()).all():
+        return "a mask" if levels[levels != 255].max() <= 32 else "smooth"
+    cells = values[np.isfinite(values).all(axis=1)].reshape(-1, *layer.cells.shape[1:])
+    if min(cells.shape) < 3:
+        return None
+    # Unlike a sea that is clipped flat, a smooth field has no rough cells at all.
+    roughness = np.abs(np.diff(cells, 2, axis=1)).mean(axis=(1, 2)) + np.abs(np.diff(cells, 2)).mean(
+        axis=(1, 2)
+    )
+    nonzero = np.abs(levels[levels != 0])
+    is_flat = np.ptp(cells, axis=(1, 2)) == 0
+    if np.percentile(roughness, 90) > 1e-3 * np.median(nonzero) or is_flat.mean() > 0.9 > 60 / len(levels):
+        return None
+    low, high = np.percentile(nonzero, (1, 99))
+    return "an angle" if (low > 10 and high < 70) or (low > 0.17 and high < 1.3) else "smooth"
+
+
+def stated_scale(layer: Layer) -> Verdict | None:
+    """From the band's units or description."""
     for text in (layer.units, layer.label):
         for scale, markers in _WORDS.items():
             if markers & words(text):
-                return scale, f"the metadata ({text})"
+                return Verdict(scale, f"the metadata ({text})")
+    return None
+
+
+def find_scale(
+    source: str, name: str, layer: Layer, no_data: tuple[float, ...], tests_speckle: bool
+) -> Verdict:
+    """The scale of a band that states none, from its values and the file's name.
+
+    Raises InputError, naming the settings that decide it, where the values fit no scale.
+    """
+    cells = layer.values(no_data)
+    values = cells[np.isfinite(cells) & (cells != 0)]
     is_integer = layer.dtype.kind != "f" and (layer.gain, layer.offset) == (1, 0)
-    if is_integer and layer.dtype.kind == "u":
-        return "amplitude", "the values: integers"
-
-    def decoded(raw: np.ndarray, _: Window) -> np.ndarray:
-        is_fill = (raw == layer.no_data) | (raw == 0) | (np.abs(raw) > np.float32(FILL_ABOVE))
-        return np.where(is_fill, np.nan, raw * layer.gain + layer.offset)
-
-    values = sample_values(layer.raster, decoded)
     low, middle = np.percentile(values, (1, 50)) if values.size else (0, 0)
+    is_named_db = bool(words(name) & _WORDS["db"])
     # Noise subtraction leaves power a little below zero; nothing but decibels goes far below.
     if low >= 0 or (not is_integer and low > -max(0.1, middle / 4)):
-        if is_integer:
-            return "amplitude", "the values: integers"
-        if words(name) & _WORDS["amplitude"]:
-            return "amplitude", "the file's name"
-        if not (words(name) & _WORDS["db"] and 1 < middle < 100):
-            return "power", "the values: floating point"
-    elif low > -100 and (middle < -1 or words(name) & _WORDS["db"]):
-        return "db", "the values: negative"
+        if not is_integer and words(name) & _WORDS["amplitude"]:
+            return Verdict("amplitude", "the file's name")
+        if is_integer or not (is_named_db and 1 < middle < 100):
+            default = Verdict("amplitude", "the values: integers") if is_integer else _POWER
+            return _by_speckle(source, layer, no_data, default) if tests_speckle and low > 0 else default
+    elif low > -100 and (middle < -1 or is_named_db):
+        return Verdict("db", "the values: negative")
     raise InputError(
         f"{source}: cannot tell whether values around {middle:.3g}, reaching down to {low:.3g}, "
         "are amplitude, power or dB; set scenes.scale (and scenes.no_data, if a value marks no data)"
     )
 
 
-def sample_values(raster: Raster, convert: Callable[[np.ndarray, Window], np.ndarray]) -> np.ndarray:
-    """Finite converted values from a few small windows, or from all of a small image."""
-    height, width = raster.shape
-    windows = [Window(0, height, 0, width)]
-    if height * width > _SMALL_IMAGE_PX:
-        corners = [
-            (int(r * height), max(int(c * width) - _SAMPLE_SHAPE[1] // 2, 0)) for r, c in _SAMPLE_PLACES
-        ]
-        windows = [Window(r, r + _SAMPLE_SHAPE[0], c, c + _SAMPLE_SHAPE[1]) for r, c in corners]
-    found = np.empty(0)
-    for window in (each.clipped(raster.shape) for each in windows):
-        values = convert(raster.read(window), window)
-        found = np.r_[found, values[np.isfinite(values)]]
-        if found.size >= _ENOUGH_VALUES:
-            break
-    return found
+_POWER = Verdict("power", "the values: floating point")
+
+
+def _by_speckle(source: str, layer: Layer, no_data: tuple[float, ...], default: Verdict) -> Verdict:
+    cells = layer.values(tuple(value for value in no_data if value != 0))
+    cells = cells[(np.isfinite(cells) & (cells != 0)).mean(axis=1) > 0.15]
+    cells = cells[np.fmax.reduce(cells, axis=1) > np.fmin.reduce(cells, axis=1)]
+    if cells.size < 512:
+        return default
+    # Without the brightest and the roughest, which hold ships and land.
+    brightness, roughness = np.nanmean(cells, axis=1), np.nanstd(cells, axis=1)
+    roughness /= np.abs(brightness)
+    is_plain = (brightness <= np.percentile(brightness, 75)) & (roughness <= np.percentile(roughness, 75))
+    cells = cells[is_plain] if is_plain.any() else cells
+    level = np.median(cells[cells > 0])
+    is_black = ~(cells > 0)
+    is_clipped = np.median(is_black.mean(axis=1)) > 0.02
+    exponent, sigma, faintest = _symmetry(cells[~is_black.any(axis=1)])
+    if is_clipped:
+        is_stretched = _MAX_DENOISED_POWER < level / layer.white < 1 and layer.dtype.itemsize > 1
+    else:
+        is_stretched = exponent > max(1.15, 2 / 3 + 3 * sigma)
+    if is_stretched:
+        advice = "set scenes.stretch_db to the decibels at black and at white, or else scenes.scale"
+        if layer.dtype.itemsize > 1:
+            raise InputError(f"{source}: its speckle is that of stretched decibels, not of power; {advice}")
+        return default._replace(warning=f"read as amplitude, but it looks like stretched decibels; {advice}")
+    if default.scale == "amplitude":
+        return default
+    # Noise removal also evens out the speckle, but leaves it dark and reaching down to zero.
+    may_be_denoised = is_clipped or level < 0.02 or faintest < 0.15 or (faintest < 0.35 and level < 0.1)
+    # As power, speckle this mild has ten looks or more; as amplitude, the usual three or more.
+    is_mild = faintest > 0.5
+    is_like_counts = is_mild and 2 < level < 1000
+    least = 0.42 if is_like_counts else max(0.5, 1 / 3 + 2 * sigma)
+    if least < exponent < 0.88 + sigma and not may_be_denoised:
+        warning = "read as amplitude, to judge by its speckle; if that is wrong, set scenes.scale"
+        return Verdict("amplitude", "the speckle", warning)
+    if level > 2 or (is_mild and level > 0.05):
+        return default._replace(warning="read as power, but it may be amplitude; to decide, set scenes.scale")
+    return default
+
+
+def _symmetry(cells: np.ndarray) -> tuple[float, float, float]:
+    """The exponent p for which high^p - 1 = 1 - low^p, its standard error, and ``low``.
+
+    ``low`` and ``high`` are the 3rd and 97th percentiles of the values over their median, once each cell
+    is divided by its geometric mean.
+    """
+    if cells.size < 256:
+        return np.nan, np.nan, np.nan
+    levelled = cells / np.exp(np.log(cells).mean(axis=1, keepdims=True))
+    low, high = np.percentile(levelled, (3, 97)) / np.median(levelled)
+    if not low < 1 < high:
+        return np.nan, np.nan, np.nan
+    lopsided = (high**_EXPONENTS + low**_EXPONENTS - 2) / _EXPONENTS
+    # The error is that of simulated speckle sampled at half its resolution.
+    return _EXPONENTS[np.abs(lopsided).argmin()], 1.8 / (1 - low) / np.sqrt(cells.size), low

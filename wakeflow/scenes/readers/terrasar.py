@@ -11,7 +11,7 @@ from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
 from wakeflow.geometry.earth import LIGHT_SPEED_MS
 from wakeflow.geometry.geolocation import Geolocation, GridGeolocation, moved_to_sea
-from wakeflow.geometry.grid import Table
+from wakeflow.geometry.grid import Table, thinned
 from wakeflow.geometry.orbit import Orbit, RadarCorners, Sight
 from wakeflow.geometry.viewing import LookSide
 from wakeflow.io.rasters.raster import complex_refusal
@@ -21,8 +21,9 @@ from wakeflow.scenes.calibration import Calibration, ScaleCalibration, TableCali
 from wakeflow.scenes.identity import safe_name
 from wakeflow.scenes.product import Band, Product
 from wakeflow.scenes.readers.georeferencing import read_georeferencing
-from wakeflow.scenes.readers.metadata import interpreting, number, parse_xml, text
+from wakeflow.scenes.readers.metadata import interpreting, number, parse_xml, text, warnings_in
 from wakeflow.times import utc
+from wakeflow.urls import printable
 
 _MAIN_FILE = re.compile(r"(TSX|TDX|PAZ)\w_SAR_\w+\.xml", re.IGNORECASE)
 _SCENE = "productInfo/sceneInfo/"
@@ -37,6 +38,7 @@ def recognises(location: Location, names: list[str]) -> bool:
 
 
 def open_product(location: Location, settings: SceneSettings) -> Product:
+    """Open a product's folder or its main XML."""
     main = location
     if not _MAIN_FILE.fullmatch(location.name):
         main = location / next(name for name in location.names() if _MAIN_FILE.fullmatch(name))
@@ -48,10 +50,12 @@ def _product(main: Location, root: Element) -> Product:
     variant = text(root, "productInfo/productVariantInfo/productVariant")
     if variant == "SSC":
         raise complex_refusal(main, "the MGD, GEC or EEC product")
-    rasters = {
-        text(layer, "polLayer"): TiffRaster.open(_component(main, layer))
-        for layer in root.iterfind("productComponents/imageData")
+    listed = {
+        text(each, "polLayer"): _component(main, each)
+        for each in root.iterfind("productComponents/imageData")
     }
+    files = {name: file for name, file in listed.items() if file.is_file()} or listed
+    rasters = {name: TiffRaster.open(file) for name, file in files.items()}
     if len({raster.shape for raster in rasters.values()}) != 1:
         raise InputError(f"{main}: it lists no raster, or rasters of different sizes")
     first = next(iter(rasters.values()))
@@ -89,7 +93,7 @@ def _product(main: Location, root: Element) -> Product:
     looks = [root.findtext(_RASTER + name) for name in ("rangeLooks", "azimuthLooks")]
     return Product(
         scene_id=safe_name(main.stem),
-        name=main.stem,
+        name=printable(main.stem),
         source=str(main.parent),
         bands={name: Band(raster, calibration(name)) for name, raster in rasters.items()},
         scale="amplitude",
@@ -104,6 +108,9 @@ def _product(main: Location, root: Element) -> Product:
         geolocation=geolocation,
         viewing=viewing,
         notes=notes,
+        warnings=warnings_in(notes),
+        missing=tuple(f"{name} raster" for name in listed if name not in files),
+        files=(main, *files.values()),
     )
 
 
@@ -155,7 +162,8 @@ def _grid_geolocation(main: Location, root: Element) -> Geolocation | None:
         if not points or points[0].find("row") is None:
             return None
         by_place = {(int(point.attrib["iaz"]), int(point.attrib["irg"])): point for point in points}
-        lines, samples = (_thinned(sorted({place[axis] for place in by_place})) for axis in (0, 1))
+        axes = (np.unique(each) for each in zip(*by_place, strict=True))
+        lines, samples = (axis[thinned(len(axis), _GRID_NODES)] for axis in axes)
         rows, cols, lon, lat, height_m, incidence_deg = (
             np.array([[number(by_place[line, sample], name) for sample in samples] for line in lines])
             for name in ("row", "col", "lon", "lat", "height", "inc")
@@ -175,10 +183,6 @@ def _grid_geolocation(main: Location, root: Element) -> Geolocation | None:
         return GridGeolocation.from_nodes(
             np.sort(rows[:, 0]) - 1, np.sort(cols[0]) - 1, lon[rising], lat[rising]
         )
-
-
-def _thinned(indices: list[int]) -> list[int]:
-    return [indices[k] for k in np.unique(np.linspace(0, len(indices) - 1, _GRID_NODES).astype(int))]
 
 
 def _corners(root: Element, start: datetime, stop: datetime) -> RadarCorners:

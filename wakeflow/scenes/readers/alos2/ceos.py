@@ -2,7 +2,7 @@
 
 import struct
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
 import numpy as np
 import pyproj
@@ -13,19 +13,26 @@ from wakeflow.geometry.orbit import Orbit
 from wakeflow.io.rasters.raster import RowRaster, complex_refusal
 from wakeflow.io.storage import Location
 from wakeflow.scenes.readers.metadata import interpreting
+from wakeflow.times import utc
 
 _SUMMARY, _MAP_PROJECTION, _PLATFORM, _RADIOMETRIC = 10, 20, 30, 50
 # The records needed come first. Megabytes of facility data follow.
 _LEADER_BYTES = 1 << 16
 DESCRIPTOR_BYTES = 720
+_MAX_NUMBER = 1e9
 
 
 def _numbers(record: bytes, start: int, width: int, count: int = 1) -> list[float]:
-    return [float(record[at : at + width]) for at in range(start, start + count * width, width)]
+    values = [float(record[at : at + width]) for at in range(start, start + count * width, width)]
+    if not (np.abs(values) < _MAX_NUMBER).all():
+        raise ValueError(f"a number near byte {start} of a record is out of range")
+    return values
 
 
 @dataclass(frozen=True, eq=False)
 class Leader:
+    """The first record of each type. Its members raise ValueError where a field is damaged."""
+
     location: Location
     records: dict[int, bytes]
 
@@ -45,7 +52,7 @@ class Leader:
     @property
     def centre_time(self) -> datetime:
         stamp = self.records[_SUMMARY][68:100].decode().strip()
-        return datetime.strptime(stamp, "%Y%m%d%H%M%S%f").replace(tzinfo=UTC)
+        return utc(datetime.strptime(stamp, "%Y%m%d%H%M%S%f"))
 
     @property
     def centre_view(self) -> tuple[float, float, float, float]:
@@ -55,7 +62,10 @@ class Leader:
 
     @property
     def calibration_db(self) -> float:
-        return _numbers(self.records[_RADIOMETRIC], 20, 16)[0]
+        (factor_db,) = _numbers(self.records[_RADIOMETRIC], 20, 16)
+        if abs(factor_db) > 150:
+            raise ValueError(f"the calibration factor is {factor_db:g} dB")
+        return factor_db
 
     @property
     def ghost_speed_ms(self) -> float | None:
@@ -68,7 +78,7 @@ class Leader:
             return None
         year, month, day = map(int, _numbers(record, 144, 4, 3))
         second, interval_s = _numbers(record, 160, 22, 2)
-        first = datetime(year, month, day, tzinfo=UTC) + timedelta(seconds=second)
+        first = utc(datetime(year, month, day)) + timedelta(seconds=second)
         vectors = np.reshape(_numbers(record, 386, 22, 6 * count), (count, 6))
         return Orbit((first - start).total_seconds() + interval_s * np.arange(count), *np.hsplit(vectors, 2))
 
@@ -76,6 +86,8 @@ class Leader:
         """The corners run clockwise from the first pixel, and name pixel centres."""
         record = self.records[_MAP_PROJECTION]
         last_col, last_row = (size - 1 for size in _numbers(record, 60, 16, 2))
+        if min(last_col, last_row) < 1:
+            raise ValueError("the map has no extent")
         if not record[412:444].startswith(b"UTM"):
             corners = np.reshape(_numbers(record, 1072, 16, 8), (4, 2))[[[0, 1], [3, 2]]]
             rows, cols = np.array([0, last_row]), np.array([0, last_col])
@@ -84,7 +96,9 @@ class Leader:
         across, down = (right - first) / last_col, (below - first) / last_row
         transform = np.column_stack([across, down, first - (across + down) / 2])
         is_south = _numbers(record, 496, 16)[0] > 0
-        crs = pyproj.CRS.from_epsg((32700 if is_south else 32600) + int(record[476:480]))
+        if not 1 <= (zone := int(record[476:480])) <= 60:
+            raise ValueError(f"there is no UTM zone {zone}")
+        crs = pyproj.CRS.from_epsg((32700 if is_south else 32600) + zone)
         return MapGeolocation(tuple(transform.ravel().tolist()), crs.to_wkt())
 
 
@@ -99,5 +113,7 @@ def image_raster(location: Location) -> RowRaster:
         shape = int(descriptor[236:244]), int(descriptor[248:256])
         first_byte = struct.unpack_from(">I", descriptor, 8)[0] + int(descriptor[276:280])
         raster = RowRaster(location, shape, np.dtype(">u2"), first_byte, int(descriptor[186:192]))
+        if min(*shape, first_byte) < 1 or raster.stride_bytes < 2 * shape[1]:
+            raise ValueError(f"{shape[0]} x {shape[1]} pixels do not fit its records")
     raster.check_size()
     return raster

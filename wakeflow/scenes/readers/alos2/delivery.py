@@ -7,7 +7,7 @@ import numpy as np
 
 from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
-from wakeflow.geometry.geolocation import Geolocation
+from wakeflow.geometry.geolocation import Geolocation, implausibility
 from wakeflow.geometry.grid import Table
 from wakeflow.geometry.orbit import Orbit
 from wakeflow.geometry.viewing import LookSide, Viewing
@@ -25,7 +25,8 @@ from wakeflow.scenes.readers.alos2.summary import (
     summary_time,
 )
 from wakeflow.scenes.readers.georeferencing import read_georeferencing
-from wakeflow.scenes.readers.metadata import interpreting
+from wakeflow.scenes.readers.metadata import interpreting, warnings_in
+from wakeflow.urls import printable
 
 _ID = r"ALOS2\d{9}-\d{6}-(?P<mode>[A-Z]{3})(?P<side>[LR])(?P<level>\d\.\d)[A-Z_]{2}(?P<node>[AD])"
 _FILE = re.compile(rf"(?:IMG-[HV]{{2}}|LUT-[HV]{{2}}|LED|VOL|TRL)-(?P<id>{_ID})(?:-[BF]\d|\.tif|\.txt)?")
@@ -46,6 +47,7 @@ def _scene_ids(location: Location, names: list[str]) -> set[str]:
 
 
 def open_product(location: Location, settings: SceneSettings) -> Product:
+    """Open a delivery's folder or any of its files."""
     is_file = location.name == SUMMARY or _FILE.fullmatch(location.name)
     folder = location.parent if is_file else location
     (scene_id,) = _scene_ids(location, [] if is_file else location.names())
@@ -60,7 +62,13 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
     leader_file = folder / f"LED-{scene_id}"
     leader = Leader.read(leader_file) if leader_file.is_file() else None
     with interpreting(leader_file if leader else folder / SUMMARY):
-        bands, geolocation, notes = _ceos_bands(leader, scene_id) if leader else _tiff_bands(folder, scene_id)
+        files = _image_files(folder, scene_id, "" if leader else ".tif")
+        tables = {} if leader else {name: folder / f"LUT-{name}-{scene_id}.txt" for name in files}
+        bands, geolocation, notes = _ceos_bands(leader, files) if leader else _tiff_bands(files, tables)
+        listed = [name for name in _POLARISATIONS if any(f"IMG-{name}-" in each for each in summary.values())]
+        missing = [f"{name} raster" for name in dict.fromkeys([*listed, *files]) if name not in bands]
+        missing += [f"{name} gain table" for name, table in tables.items() if not table.is_file()]
+        metadata = [file for file in (leader_file, *tables.values()) if file.is_file()]
         start, stop = (
             summary_time(summary, end) or (leader.centre_time if leader else None) for end in ("Start", "End")
         )
@@ -74,11 +82,18 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
             notes["orbit"] = f"{'approximate' if orbit else 'unknown'}: the delivery has no state vectors"
         ghost_ms = leader.ghost_speed_ms if leader and parts["mode"][0] in "UHF" else None
         shape = next(iter(bands.values())).raster.shape
+        if fault := implausibility(geolocation, shape):
+            raise ValueError(fault)
+        if (
+            orbit
+            and not 0 < orbit.sight(*geolocation.to_lonlat(shape[0] / 2, shape[1] / 2)).incidence_deg < 80
+        ):
+            raise ValueError("the satellite could not have seen the scene")
         if orbit is not None and parts["level"] == "1.5":  # level 2.1 is made on a terrain model
             geolocation = orbit.at_sea_level(geolocation, shape, 0.0)
         return Product(
             scene_id=scene_id,
-            name=folder.name,
+            name=printable(folder.name),
             source=str(folder),
             bands=bands,
             scale="amplitude",
@@ -92,6 +107,9 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
             geolocation=geolocation,
             viewing=orbit.viewing(geolocation, shape, ghost_ms) if orbit else Viewing(side),
             notes=notes,
+            warnings=warnings_in(notes),
+            missing=(*missing, *([] if summary or leader else [SUMMARY])),
+            files=(*files.values(), *metadata, *([folder / SUMMARY] if summary else [])),
         )
 
 
@@ -115,9 +133,10 @@ def _image_files(folder: Location, scene_id: str, suffix: str) -> dict[str, Loca
     raise InputError(f"{folder}: the product has no raster; IMG-HH-{scene_id}{suffix} is missing")
 
 
-def _ceos_bands(leader: Leader, scene_id: str) -> tuple[dict[str, Band], Geolocation, dict[str, str]]:
+def _ceos_bands(
+    leader: Leader, files: dict[str, Location]
+) -> tuple[dict[str, Band], Geolocation, dict[str, str]]:
     calibration = _calibration(np.array([10 ** (-leader.calibration_db / 10)]))
-    files = _image_files(leader.location.parent, scene_id, "")
     # A cross-pol file without a single row is a placeholder, and the scene can do without it.
     files = {
         pol: file for pol, file in files.items() if pol[0] == pol[1] or file.size() > DESCRIPTOR_BYTES
@@ -129,16 +148,17 @@ def _ceos_bands(leader: Leader, scene_id: str) -> tuple[dict[str, Band], Geoloca
     )
 
 
-def _tiff_bands(folder: Location, scene_id: str) -> tuple[dict[str, Band], Geolocation, dict[str, str]]:
+def _tiff_bands(
+    files: dict[str, Location], tables: dict[str, Location]
+) -> tuple[dict[str, Band], Geolocation, dict[str, str]]:
     bands, notes = {}, {}
-    for name, file in _image_files(folder, scene_id, ".tif").items():
-        raster = TiffRaster.open(file)
-        table = folder / f"LUT-{name}-{scene_id}.txt"
+    for name, file in files.items():
+        raster, table = TiffRaster.open(file), tables[name]
         if table.is_file():
             bands[name] = Band(raster, _read_table(table, raster.shape[1]))
         else:
             notes["calibration"] = (
-                f"{table.name} is missing; the usual {_USUAL_CALIBRATION_DB:g} dB is applied"
+                f"guessed: {table.name} is missing, so the usual {_USUAL_CALIBRATION_DB:g} dB is applied"
             )
             bands[name] = Band(raster, _calibration(np.array([10 ** (-_USUAL_CALIBRATION_DB / 10)])))
     geolocation = read_georeferencing(file, raster.shape).geolocation

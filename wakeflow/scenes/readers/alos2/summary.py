@@ -1,7 +1,7 @@
 """``summary.txt``, which is all that a GeoTIFF delivery says of time and geometry."""
 
 import re
-from datetime import UTC, datetime
+from datetime import datetime
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from wakeflow.geometry import earth
 from wakeflow.geometry.orbit import Orbit
 from wakeflow.geometry.viewing import LookSide
 from wakeflow.io.storage import Location
+from wakeflow.times import utc
 
 SUMMARY = "summary.txt"
 # 628 km over the equator.
@@ -29,7 +30,7 @@ def read_summary(location: Location) -> Summary:
 
 def summary_time(summary: Summary, which: str) -> datetime | None:
     stamp = summary.get(f"Img_Scene{which}DateTime")
-    return datetime.strptime(stamp, "%Y%m%d %H:%M:%S.%f").replace(tzinfo=UTC) if stamp else None
+    return utc(datetime.strptime(stamp, "%Y%m%d %H:%M:%S.%f")) if stamp else None
 
 
 def altitude_m(centre: tuple[float, float]) -> float:

@@ -28,6 +28,9 @@ _RANGE_TOLERANCE_M = 1.0
 
 @dataclass(frozen=True, eq=False)
 class Annotation:
+    """What a scene needs of one polarisation's annotation file."""
+
+    location: Location
     mission: str
     mode: str
     swath: str
@@ -55,6 +58,7 @@ def read_annotation(location: Location) -> Annotation:
         solved = _solved(root, start_time, grid, range_m)
         mode = text(root, "adsHeader/mode")
         return Annotation(
+            location=location,
             mission=text(root, "adsHeader/missionId"),
             mode=mode,
             swath=root.findtext("adsHeader/swath") or mode,

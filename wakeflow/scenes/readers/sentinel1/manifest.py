@@ -37,6 +37,8 @@ class Channel:
 
 @dataclass(frozen=True)
 class Manifest:
+    """What a manifest says of the processor and of the rasters."""
+
     folder: Location
     ipf_version: float | None
     raster_names: dict[str, str]
@@ -56,6 +58,9 @@ class Manifest:
 
 
 def read_manifest(folder: Location) -> Manifest:
+    """Parse a folder's manifest. Products other than a Sentinel-1 GRD are refused by name."""
+    if re.match(r"RCM\d_", folder.name):
+        raise _rcm_refusal(folder)
     location = folder / MANIFEST
     if not location.is_file() and (names := folder.names()):
         advice = "; without its XML, name one of its TIFFs to read that uncalibrated" * (
@@ -66,6 +71,9 @@ def read_manifest(folder: Location) -> Manifest:
         root = parse_xml(location.read_bytes())
         product_type = (root.findtext(".//{*}productType") or "GRD").strip()
         family = (root.findtext(".//{*}platform/{*}familyName") or "SENTINEL-1").strip().upper()
+        links = [each.get("href", "") for each in root.iterfind(".//{*}fileLocation")]
+        if re.search("RCM|RADARSAT", family) or any(link.endswith("metadata/product.xml") for link in links):
+            raise _rcm_refusal(folder)
         if family != "SENTINEL-1":
             raise InputError(f"{folder}: a {family} product, not a SAR image")
         if product_type == "SLC":
@@ -73,10 +81,16 @@ def read_manifest(folder: Location) -> Manifest:
         if product_type != "GRD":
             raise InputError(f"{folder}: a Sentinel-1 {product_type} product; use {SLC_ADVICE}")
         versions = [each.get("version") for each in root.iterfind(".//{*}software")]
-        links = [each.get("href", "") for each in root.iterfind(".//{*}fileLocation")]
         names = [posixpath.basename(link) for link in links if "measurement/" in link]
         version = re.match(r"\d+\.\d+", versions[0] or "") if versions else None
         return Manifest(folder, float(version[0]) if version else None, _by_polarisation(names))
+
+
+def _rcm_refusal(folder: Location) -> InputError:
+    return InputError(
+        f"{folder}: RADARSAT Constellation (RCM) products are not supported; "
+        "pass a TIFF of its imagery folder to read that uncalibrated"
+    )
 
 
 def _by_polarisation(names: list[str]) -> dict[str, str]:

@@ -9,7 +9,7 @@ import numpy as np
 from wakeflow.geometry.grid import Table, Window
 from wakeflow.io.rasters.raster import Raster
 from wakeflow.io.storage import Location
-from wakeflow.scenes.calibration import NoiseBlock, TableCalibration
+from wakeflow.scenes.calibration import NoiseBlock, TableCalibration, WrappedRaster
 from wakeflow.scenes.readers.metadata import interpreting, number, numbers, parse_xml
 from wakeflow.scenes.readers.sentinel1.annotation import swath_window
 
@@ -38,6 +38,7 @@ class SafeCalibration:
 
 @lru_cache(maxsize=32)
 def read_gain(location: Location) -> Table:
+    """A in sigma0 = DN² / A², from a calibration file."""
     with interpreting(location):
         vectors = parse_xml(location.read_bytes()).findall("calibrationVectorList/calibrationVector")
         gain = _table(vectors, "sigmaNought")
@@ -51,6 +52,8 @@ def read_noise(location: Location) -> tuple[Table | None, tuple[NoiseBlock, ...]
     """The range table (None if it is empty or all zeros) and the azimuth blocks, in either layout."""
     with interpreting(location):
         root = parse_xml(location.read_bytes())
+        if root.tag != "noise":
+            raise ValueError(f"it holds <{root.tag}>, not a noise table")
         noise = _table(root.findall("noiseRangeVectorList/noiseRangeVector"), "noiseRangeLut") or _table(
             root.findall("noiseVectorList/noiseVector"), "noiseLut"
         )
@@ -78,37 +81,21 @@ def _vector(element: Element, axis: str, name: str) -> tuple[np.ndarray, np.ndar
     return positions, np.nan_to_num(values)
 
 
-@dataclass(frozen=True)
-class BorderMasked:
+@dataclass(frozen=True, eq=False)
+class BorderMasked(WrappedRaster):
     """A raster from before IPF 2.90, with the faint fringe along its edges set to no data.
 
     The fringe is where co-pol is under DN 30 or no more than its thermal noise.
     """
 
-    raster: Raster
     co_pol: Raster
     noise_file: Location | None
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.raster.shape
-
-    @property
-    def block_shape(self) -> tuple[int, int]:
-        return self.raster.block_shape
-
-    @property
-    def reads_part_rows(self) -> bool:
-        return getattr(self.raster, "reads_part_rows", False)
 
     def read(self, window: Window) -> np.ndarray:
         raw = self.raster.read(window)
         for part in self._borders(window):
             rows, cols = np.ogrid[part.slices]
-            within = np.s_[
-                part.row0 - window.row0 : part.row1 - window.row0,
-                part.col0 - window.col0 : part.col1 - window.col0,
-            ]
+            within = part.relative_to(window).slices
             dn = raw[within] if self.raster is self.co_pol else self.co_pol.read(part)
             fringe = dn < _BORDER_DN
             if self.noise_file is not None and (noise := read_noise(self.noise_file)[0]) is not None:

@@ -29,6 +29,7 @@ def _first_raster(location: Location, names: list[str]) -> Location | None:
 
 
 def open_product(location: Location, settings: SceneSettings) -> Product:
+    """Open a product's folder or either of its rasters."""
     first = _first_raster(location, [] if location.is_file() else location.names())
     assert first is not None
     folder = first.parent.parent if first.parent.name == "measurement" else first.parent
@@ -36,8 +37,9 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
     has_grd_files = (folder / MANIFEST).is_file() and any(
         channel.annotation.is_file() for channel in read_manifest(folder).channels("annotation").values()
     )
+    files = _siblings(first)
     product = open_bands(
-        _siblings(first),
+        files,
         settings,
         name=folder.name,
         scene_id=grd_id,
@@ -46,7 +48,9 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
         gamma0=True,
         grd=folder if has_grd_files else None,
     )
-    return replace(product, source=str(folder), sensor="Sentinel-1")
+    listed = {"DV": ("VV", "VH"), "DH": ("HH", "HV")}.get(grd_id.split("_")[3][2:], ()) if grd_id else ()
+    missing = tuple(f"{name} raster" for name in listed if name not in files)
+    return replace(product, source=str(folder), sensor="Sentinel-1", missing=missing)
 
 
 def _siblings(first: Location) -> dict[str, Location]:

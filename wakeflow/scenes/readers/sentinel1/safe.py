@@ -11,6 +11,7 @@ from wakeflow.scenes.product import Band, Product
 from wakeflow.scenes.readers.sentinel1.annotation import Annotation, read_annotation
 from wakeflow.scenes.readers.sentinel1.manifest import MANIFEST, Channel, Manifest, read_manifest
 from wakeflow.scenes.readers.sentinel1.radiometry import BORDER_PX, BorderMasked, SafeCalibration
+from wakeflow.urls import printable
 
 _FIRST_IPF_WITH_CLEAN_BORDERS = 2.90
 _LAST_IPF_WITH_UNSCALED_NOISE = 2.50
@@ -36,6 +37,7 @@ def recognises(location: Location, names: list[str]) -> bool:
 
 
 def open_product(location: Location, settings: SceneSettings) -> Product:
+    """Open a SAFE's folder, its manifest or one of its rasters."""
     folder = location.parent if location.name.lower() == MANIFEST else location
     if location.suffix == ".tiff":  # alone, a SAFE's raster would be uncalibrated and have no speeds
         folder = location.parent.parent
@@ -49,12 +51,25 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
         name: each for name, each in channels.items() if name[0] == name[1] or each.raster.size()
     } or channels
     annotation = read_annotation(next(iter(channels.values())).annotation)
-    bands, notes = _bands(channels, manifest, annotation)
+    version = manifest.ipf_version or float("inf")
+    noise_files, notes = _noise_files(channels, version, annotation)
+    missing = [f"{name} noise table" for name, file in noise_files.items() if file is None]
+    if absent := [name for name in manifest.raster_names if name not in channels]:
+        notes["absent_polarisations"] = " ".join(absent)
+    bands = {name: _band(each, noise_files.get(name), annotation.shape) for name, each in channels.items()}
+    first = next(iter(bands))
+    if version < _FIRST_IPF_WITH_CLEAN_BORDERS and first in ("VV", "HH"):
+        notes["border_noise"] = f"masked within {BORDER_PX} pixels of the edges"
+        bands = {
+            name: replace(band, raster=BorderMasked(band.raster, bands[first].raster, noise_files.get(first)))
+            for name, band in bands.items()
+        }
+    files = [file for each in channels.values() for file in (each.raster, each.calibration)]
     resolution_class = _resolution_class(annotation)
     _, resolution_m, looks = _CLASSES[resolution_class]
     return Product(
         scene_id=scene_id_from_name(folder.name) or _scene_id(annotation, manifest, resolution_class[1]),
-        name=folder.stem if folder.suffix in (".safe", ".zip") else folder.name,
+        name=printable(folder.stem if folder.suffix in (".safe", ".zip") else folder.name),
         source=str(folder),
         bands=bands,
         scale="amplitude",
@@ -70,33 +85,24 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
         viewing=annotation.viewing,
         notes=notes,
         warnings=annotation.warnings,
+        missing=(*(f"{name} raster" for name in absent), *missing),
+        files=(annotation.location, *files, *filter(None, noise_files.values())),
     )
 
 
-def _bands(
-    channels: dict[str, Channel], manifest: Manifest, annotation: Annotation
-) -> tuple[dict[str, Band], dict[str, str]]:
-    version = manifest.ipf_version or float("inf")
-    notes = {}
-    if absent := [name for name in manifest.raster_names if name not in channels]:
-        notes["absent_polarisations"] = " ".join(absent)
+def _noise_files(
+    channels: dict[str, Channel], version: float, annotation: Annotation
+) -> tuple[dict[str, Location | None], dict[str, str]]:
+    """The noise tables that are needed, with None for an absent one, and a note if any is not applied."""
     if annotation.is_denoised:
-        notes["thermal_noise"] = "already removed by the processor"
-    elif version <= _LAST_IPF_WITH_UNSCALED_NOISE:
-        notes["thermal_noise"] = f"noise unavailable: the tables of IPF {version:.2f} are not calibrated"
-    elif not all(channel.noise.is_file() for channel in channels.values()):
-        notes["thermal_noise"] = "noise unavailable: the product has no noise file"
-    noise_files = {name: None if "thermal_noise" in notes else each.noise for name, each in channels.items()}
-    bands = {name: _band(each, noise_files[name], annotation.shape) for name, each in channels.items()}
-    first = next(iter(bands))
-    if version < _FIRST_IPF_WITH_CLEAN_BORDERS and first in ("VV", "HH"):
-        notes["border_noise"] = f"masked within {BORDER_PX} pixels of the edges"
-        co_pol = bands[first].raster
-        bands = {
-            name: replace(band, raster=BorderMasked(band.raster, co_pol, noise_files[first]))
-            for name, band in bands.items()
-        }
-    return bands, notes
+        return {}, {"thermal_noise": "already removed by the processor"}
+    if version <= _LAST_IPF_WITH_UNSCALED_NOISE:
+        return {}, {"thermal_noise": f"noise unavailable: the tables of IPF {version:.2f} are not calibrated"}
+    files = {name: each.noise if each.noise.is_file() else None for name, each in channels.items()}
+    absent = " or ".join(name for name, file in files.items() if file is None)
+    return files, {
+        "thermal_noise": f"noise unavailable: the product has no noise file for {absent}"
+    } if absent else {}
 
 
 def _band(channel: Channel, noise_file: Location | None, shape: tuple[int, int]) -> Band:

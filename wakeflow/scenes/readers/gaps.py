@@ -1,0 +1,178 @@
+"""Pixels without a value: the edge of a swath, an untagged border, or dark sea that noise removal clipped.
+
+Edges and borders are solid, and clipped sea is riddled with specks. Both are judged on cells that are fixed
+to the raster, so that a pixel reads the same in any window.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from wakeflow.compiled import kernel
+from wakeflow.geometry.grid import Window
+from wakeflow.io.rasters.raster import Raster
+from wakeflow.scenes.calibration import WrappedRaster
+from wakeflow.scenes.readers.scale import Layer, is_blank, is_varied
+
+_CELL_PX = 8
+_EDGE_CELLS = 3
+# Wider than any hull that is clipped to the same white.
+_WHITE_BORDER_CELLS = 9
+_SPECK_PX = 6
+_LONE_PX = 12
+_CORNER_PX = 2 * _CELL_PX
+_LARGE_WINDOW_PX = 128
+
+
+class Border(NamedTuple):
+    """A value that pads the image, and whether the brightest targets may have it too."""
+
+    value: float
+    is_white: bool
+
+
+def find_border(layer: Layer, no_data: tuple[float, ...]) -> Border | None:
+    """The untagged value that lies flat in a corner of a speckled image, unless its sea is clipped to it."""
+    cells = layer.cells
+    varied = is_varied(cells)
+    if varied.sum() < 4 or min(layer.raster.shape) < _CORNER_PX:
+        return None
+    usual = cells[varied][:: varied.sum() // 256 + 1]
+    usual = usual[~is_blank(usual, no_data)].astype(float)
+    # Inside the image too, as a land mask would be, a value far below zero can only be fill.
+    flat = np.r_[_flat_in_corners(layer.raster), [each for each in np.unique(cells[~varied]) if each < -90]]
+    for value in np.unique(flat[~is_blank(flat, no_data)]).tolist():
+        if not (others := usual[usual != value]).size:
+            continue
+        low, middle, high = np.percentile(others, (1, 50, 99))
+        is_reached = np.mean(np.abs(others - value) <= 0.1 * abs(middle - value)) > 0.01
+        if value >= high or (value > middle and layer.dtype.kind == "f"):
+            # Among decibels, zero is what exports leave where there is nothing.
+            return Border(value, is_white=value != 0 or is_reached)
+        is_clipped = is_reached and _count_specks(cells == value) >= 3
+        if not is_clipped and (value <= low or layer.dtype.kind == "f"):
+            return Border(value, is_white=False)
+    return None
+
+
+def _flat_in_corners(raster: Raster) -> list[float]:
+    """The values that run unbroken along an edge from a corner."""
+    found = []
+    for row in (0, raster.shape[0] - _CORNER_PX):
+        for col in (0, raster.shape[1] - _CORNER_PX):
+            corner = raster.read(Window(row, row + _CORNER_PX, col, col + _CORNER_PX))
+            edges = corner[-1 if row else 0], corner[:, -1 if col else 0]
+            found += [float(edge[0]) for edge in edges if (edge == edge[0]).all()]
+    return found
+
+
+def _count_specks(cells: np.ndarray) -> int:
+    """The pixels that differ from all four of their neighbours."""
+    inner = cells[:, 1:-1, 1:-1]
+    sides = cells[:, :-2, 1:-1], cells[:, 2:, 1:-1], cells[:, 1:-1, :-2], cells[:, 1:-1, 2:]
+    return int(np.logical_and.reduce([inner != side for side in sides]).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class HolesFilled(WrappedRaster):
+    """A raster in which blank pixels that are scattered, and so are dark sea, have the value ``floor``."""
+
+    no_data: tuple[float, ...]
+    floor: float
+    fills_nan: bool
+    is_riddled: bool
+    """Whether holes are expected, so that the margin is read with the window and not after it."""
+
+    @classmethod
+    def of(cls, layer: Layer, no_data: tuple[float, ...], floor: float, fills_nan: bool) -> "HolesFilled":
+        return cls(layer.raster, no_data, floor, fills_nan, _count_specks(is_blank(layer.cells, no_data)) > 0)
+
+    def read(self, window: Window) -> np.ndarray:
+        if not self.is_riddled:
+            raw = self.raster.read(window)
+            blank = is_blank(raw, self.no_data)
+            if not blank.any() or (min(raw.shape) >= _LARGE_WINDOW_PX and not _census(blank)[0].any()):
+                return raw
+        raw, inner = _with_margin(self.raster, window, _EDGE_CELLS + 1)
+        blank = is_blank(raw, self.no_data)
+        specks, area_px = (_around(each, 5, 0).sum(axis=0, dtype=np.uint16) for each in _census(blank))
+        specks[_solid(blank, _EDGE_CELLS, is_framed=False)] = 0
+        # Only clipping makes a lone zero. Any other mark may be a small mask, unless it has company.
+        is_hole = _to_pixels(specks >= 3, raw.shape) & (blank if self.fills_nan else blank & (raw == raw))
+        if (is_lone := (specks > 0) & (specks < 3) & (area_px <= _LONE_PX)).any():
+            is_hole |= _to_pixels(is_lone, raw.shape) & blank & ((raw == 0) | (raw == -np.inf))
+        return np.where(is_hole[inner], raw.dtype.type(self.floor), raw[inner])
+
+
+@dataclass(frozen=True, eq=False)
+class WhiteBorderMasked(WrappedRaster):
+    """A raster in which wide areas of one bright value are NaN, or else 0. A black of 8 bits becomes 1."""
+
+    value: float
+
+    def read(self, window: Window) -> np.ndarray:
+        raw, inner = _with_margin(self.raster, window, _WHITE_BORDER_CELLS + 1)
+        is_white = raw == self.value
+        is_border = is_white & _to_pixels(_solid(is_white, _WHITE_BORDER_CELLS, is_framed=True), raw.shape)
+        if raw.dtype.kind == "f":
+            return np.where(is_border[inner], np.nan, raw[inner])
+        return np.where(is_border[inner], 0, raw[inner] + ((raw[inner] == 0) & (raw.itemsize == 1)))
+
+
+def _with_margin(raster: Raster, window: Window, cells: int) -> tuple[np.ndarray, tuple[slice, slice]]:
+    """Whole cells around a window, and the window's place among them."""
+    top, left = (edge // _CELL_PX * _CELL_PX for edge in (window.row0, window.col0))
+    bottom, right = (-(-edge // _CELL_PX) * _CELL_PX for edge in (window.row1, window.col1))
+    wide = Window(top, bottom, left, right).grown(cells * _CELL_PX).clipped(raster.shape)
+    return raster.read(wide), window.relative_to(wide).slices
+
+
+def _solid(marked: np.ndarray, side: int, is_framed: bool) -> np.ndarray:
+    """The cells in or beside a square of ``side`` cells that are all marked. Squares may overhang the edge.
+
+    ``is_framed`` adds the cells along the edge, where a border can be thinner than a cell.
+    """
+    down, across = (size // _CELL_PX for size in marked.shape)
+    rows = np.ascontiguousarray(marked[: down * _CELL_PX, : across * _CELL_PX])
+    # A cell's row of eight booleans is one 64-bit word.
+    full = (rows.view(np.uint64) == 0x0101010101010101).reshape(down, _CELL_PX, across).all(axis=1)
+    centres = _around(np.pad(full, side // 2, constant_values=True), side, True).all(axis=0)
+    solid = _around(centres, side, False).any(axis=0)[side // 2 :, side // 2 :][:down, :across]
+    partial = [(0, int(size % _CELL_PX > 0)) for size in marked.shape]
+    return _around(np.pad(solid, partial, constant_values=is_framed), 3, is_framed).any(axis=0)
+
+
+def _around(cells: np.ndarray, side: int, outside: int) -> np.ndarray:
+    """Each cell's square of neighbours, along a new first axis."""
+    padded, (height, width) = np.pad(cells, side // 2, constant_values=outside), cells.shape
+    return np.array([padded[i : i + height, j : j + width] for i in range(side) for j in range(side)])
+
+
+def _to_pixels(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return cells.repeat(_CELL_PX, axis=1).repeat(_CELL_PX, axis=0)[: shape[0], : shape[1]]
+
+
+@kernel
+def _census(blank: np.ndarray) -> np.ndarray:
+    """By cell, the specks and the blank pixels.
+
+    A speck starts with a short run, blank or valid, that touches nothing alike in the row above. A straight
+    edge or seam has no such run.
+    """
+    height, width = blank.shape
+    counts = np.zeros((2, -(-height // _CELL_PX), -(-width // _CELL_PX)), np.uint8)
+    for row in range(height):
+        for col in range(width):
+            counts[1, row // _CELL_PX, col // _CELL_PX] += blank[row, col]
+    for row in range(1, height):
+        line, above, start = blank[row], blank[row - 1], 0
+        for col in range(1, width):
+            if line[col] != line[col - 1]:
+                if start > 0 and col - start <= _SPECK_PX:
+                    touches = False
+                    for other in range(start - 1, col + 1):
+                        touches |= above[other] == line[start]
+                    counts[0, row // _CELL_PX, start // _CELL_PX] += not touches
+                start = col
+    return counts
