@@ -14,10 +14,10 @@ from PIL import Image
 from rasterio import warp
 from scipy import ndimage
 
-from wakeflow.catalogue.quicklook import Quicklook
 from wakeflow.geometry.angles import wrap_deg
 from wakeflow.plots.chart import Bounds, Chart
 from wakeflow.scenes.land.coastline import fine_coastline
+from wakeflow.scenes.quicklook import Quicklook
 
 _FINE_COAST_UP_TO_DEG = 2.0
 _PICTURE_PX = 2048

@@ -23,7 +23,7 @@ from wakeflow.catalogue.export.tables import destination
 from wakeflow.catalogue.read import Catalogue, open_catalogue
 from wakeflow.catalogue.schema import FAILED
 from wakeflow.catalogue.summary import summary_lines
-from wakeflow.catalogue.tiles import SceneTiles
+from wakeflow.catalogue.tile_store import SceneTiles
 from wakeflow.errors import InputError
 from wakeflow.geometry.motion import KNOT_MS
 from wakeflow.io.storage import Store
