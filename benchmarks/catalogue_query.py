@@ -13,9 +13,9 @@ import shapely
 
 from benchmarks.harness import Row, best_seconds, print_table
 from wakeflow import open_catalogue
-from wakeflow.catalogue.fixed import flag_fixed_objects
 from wakeflow.catalogue.journal.log import MAX_SHIPS_PER_PART
 from wakeflow.catalogue.journal.revision import Tables
+from wakeflow.catalogue.repeats import flag_fixed_objects
 from wakeflow.catalogue.schema import DONE, SCHEMAS, to_arrow
 from wakeflow.catalogue.write import CatalogueWriter
 

@@ -28,6 +28,7 @@ _COLUMNS = [
     Column("has_wake", "text"),
     Column("sensor", "text"),
     *(Column(name, "number") for name in ("direction_deg", "apex_row", "apex_col", *_ARM_NAMES)),
+    Column("azimuth_axis", "number"),
 ]
 _YES_OR_NO = {
     "1": True,
@@ -51,6 +52,7 @@ class Label:
     arms: tuple[tuple[str, float], ...] | None = None
     """The kind and direction of each visible arm; None where arms are not labelled."""
     sensor: str = ""
+    azimuth_axis: int | None = None
 
 
 def label_of(tile: "SimulatedTile", image: str) -> Label:
@@ -65,7 +67,7 @@ def label_table(labels: Iterable[Label]) -> pd.DataFrame:
     for label in labels:
         row: dict[str, Any] = {"image": label.image, "row": label.ship[0], "col": label.ship[1]}
         row |= {"has_wake": int(label.direction_deg is not None), "sensor": label.sensor}
-        row |= {"direction_deg": label.direction_deg}
+        row |= {"direction_deg": label.direction_deg, "azimuth_axis": label.azimuth_axis}
         row["apex_row"], row["apex_col"] = label.apex or (None, None)
         for kind, names in ARM_COLUMNS.items():
             row |= dict(zip(names, (deg for arm, deg in label.arms or () if arm == kind), strict=False))
@@ -101,6 +103,8 @@ def _label(cells: dict[str, Any], has_arms: bool) -> Label:
             raise InputError(f"{name} is {row[name]:g}, but a direction is from 0 to 360")
     if ("apex_row" in row) != ("apex_col" in row):
         raise InputError("give both apex_row and apex_col, or neither")
+    if row.get("azimuth_axis", 0) not in (0, 1):
+        raise InputError(f"azimuth_axis is {row['azimuth_axis']:g}; write 0 or 1")
     arms = tuple(
         (kind, row[name] % 360) for kind, names in ARM_COLUMNS.items() for name in names if name in row
     )
@@ -124,4 +128,5 @@ def _label(cells: dict[str, Any], has_arms: bool) -> Label:
         apex=(row["apex_row"], row["apex_col"]) if "apex_row" in row else None,
         arms=arms if has_arms else None,
         sensor=row.get("sensor", ""),
+        azimuth_axis=int(row["azimuth_axis"]) if "azimuth_axis" in row else None,
     )

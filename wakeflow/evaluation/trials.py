@@ -42,7 +42,7 @@ Results = Mapping[str, Sequence[Trial]]
 
 
 def parse_detector(name: str, base: WakeSettings) -> WakeSettings:
-    """Settings from METHOD[:PRIOR[:P]], such as paper:lp:0.2. ``auto:plain`` skips the MAP estimate."""
+    """Settings from METHOD[:PRIOR[:P]], such as paper:lp:0.2. ``auto:plain`` thresholds in place of solving."""
     methods = get_args(WakeSettings.model_fields["method"].annotation)
     priors = [prior for prior in PRIORS if prior != "log"]
     if name == "auto:plain":
@@ -71,7 +71,7 @@ def _try_detectors(case: Case, detectors: Sequence[WakeSettings]) -> list[Trial]
     trials = []
     for settings in detectors:
         try:
-            wake = detect_wake(image, label.ship, **settings.model_dump())
+            wake = detect_wake(image, label.ship, azimuth_axis=label.azimuth_axis, **settings.model_dump())
         except InputError as error:
             raise InputError(f"{label.image}: {error}") from None
         shape = image.shape if isinstance(image, np.ndarray) else image["sigma0"].shape[-2:]
