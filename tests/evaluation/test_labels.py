@@ -5,7 +5,7 @@ from wakeflow.evaluation.cases import labelled_sources
 from wakeflow.evaluation.labels import Label, label_table, read_labels
 
 LABELS = [
-    Label("é.png", (10.5, 20.0), 135.0, (12.0, 20.0), (("turbulent", 135.0), ("kelvin", 153.5)), "alos-2"),
+    Label("é.png", (10.5, 20.0), 135.0, (12.0, 20.0), (("turbulent", 135.0), ("kelvin", 153.5)), "alos-2", 1),
     Label("b.png", (1.0, 2.0), None, None, ()),
 ]
 

@@ -42,7 +42,7 @@ Results = Mapping[str, Sequence[Trial]]
 
 
 def parse_detector(name: str, base: WakeSettings) -> WakeSettings:
-    """Settings from METHOD[:PRIOR[:P]], such as paper:lp:0.2. ``auto:plain`` thresholds in place of solving."""
+    """Settings from METHOD[:PRIOR[:P]], such as paper:lp:0.2. ``auto:plain`` uses no solver."""
     methods = get_args(WakeSettings.model_fields["method"].annotation)
     priors = [prior for prior in PRIORS if prior != "log"]
     if name == "auto:plain":
