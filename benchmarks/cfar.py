@@ -8,10 +8,10 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from benchmarks.harness import Row, best_seconds, print_table, speed_up
+from wakeflow import open_scene
 from wakeflow.config.ships import ShipSettings
 from wakeflow.geometry.grid import Window
 from wakeflow.scenes.land.mask import LandMask
-from wakeflow.scenes.open import open_product
 from wakeflow.ships.blocks import search_block
 from wakeflow.ships.cfar import BOXES_PX, estimate_clutter, find_hits
 from wakeflow.simulation import simulate_scene
@@ -62,12 +62,12 @@ def measure(quick: bool = False) -> list[Row]:
     block, rate = Window(0, side, 0, side), settings.false_alarm_rate
     with tempfile.TemporaryDirectory() as folder:
         simulate_scene(Path(folder) / "scene.SAFE", shape=(side, side), ships=3)
-        product = open_product(Path(folder) / "scene.SAFE")
-        raw = product.read_raw(block, "VH").clip(1)
-        whole_s = best_seconds(lambda: search_block(product, block, settings, LandMask()))
+        scene = open_scene(Path(folder) / "scene.SAFE")
+        raw = scene.wakeflow.read_raw(block, "VH").clip(1)
+        whole_s = best_seconds(lambda: search_block(scene, block, settings, LandMask()))
 
     def power() -> np.ndarray:
-        return product.calibrate(raw, block, "VH", denoise=False)
+        return scene.wakeflow.calibrate(raw, block, "VH", denoise=False)
 
     own, peer = (
         {*map(tuple, hits)} for hits in (find_hits(power(), _CELL_PX, rate)[0], scipy_hits(power(), rate))

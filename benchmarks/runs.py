@@ -43,7 +43,7 @@ class Run:
 def data_folder() -> Path:
     """Where simulated inputs are kept between runs: about 5 GB. Empty it when the simulator changes."""
     default = Path(tempfile.gettempdir()) / "wakeflow-benchmarks"
-    folder = Path(os.environ.get("WAKEFLOW_BENCHMARK_DATA", default))
+    folder = Path(os.environ.get("WAKEFLOW_BENCHMARK_DATA", default)).absolute()
     folder.mkdir(parents=True, exist_ok=True)
     return folder
 
@@ -70,12 +70,17 @@ def usual_run(quick: bool) -> Run:
     return timed_run([simulated_safe(*usual_size(quick))])
 
 
-def timed_run(sources: Sequence[Path | str], workers: int = 2, config: Mapping | None = None) -> Run:
+def timed_run(
+    sources: Sequence[Path | str],
+    workers: int = 2,
+    config: Mapping | None = None,
+    python: str = sys.executable,
+) -> Run:
     """From the command's start to its exit. Kernels are compiled, and files are in the page cache."""
-    _compile_kernels()
+    _compile_kernels(python)
     for source in sources:
         _load_into_page_cache(Path(source))
-    return _run(sources, workers, config or {}, {})
+    return _run(sources, workers, config or {}, {}, python)
 
 
 def first_run_s() -> tuple[float, float]:
@@ -90,8 +95,8 @@ def _tiny_scene() -> Path:
 
 
 @cache
-def _compile_kernels() -> None:
-    _run([_tiny_scene()], 1, {}, {})
+def _compile_kernels(python: str) -> None:
+    _run([_tiny_scene()], 1, {}, {}, python)
 
 
 def _load_into_page_cache(source: Path) -> None:
@@ -101,15 +106,24 @@ def _load_into_page_cache(source: Path) -> None:
                 pass
 
 
-def _run(sources: Sequence[Path | str], workers: int, config: Mapping, environment: Mapping[str, str]) -> Run:
+def _run(
+    sources: Sequence[Path | str],
+    workers: int,
+    config: Mapping,
+    environment: Mapping[str, str],
+    python: str = sys.executable,
+) -> Run:
     with tempfile.TemporaryDirectory(dir=data_folder()) as scratch:
         out, settings, log = (Path(scratch) / name for name in ("catalogue", "config.yaml", "log"))
         settings.write_text(json.dumps(config))
         options = ["--out", out, "--config", settings, "--workers", workers]
-        command = [sys.executable, "-m", "wakeflow", "run", *map(str, [*sources, *options])]
+        command = [python, "-m", "wakeflow", "run", *map(str, [*sources, *options])]
         with log.open("w") as stream:
             start_s = time.perf_counter()
-            process = psutil.Popen(command, stdout=stream, stderr=stream, env={**os.environ, **environment})
+            # Not in the checkout, whose package would shadow that of another Python.
+            process = psutil.Popen(
+                command, stdout=stream, stderr=stream, cwd=scratch, env={**os.environ, **environment}
+            )
             peaks = _peak_bytes(process)
             wall_s = time.perf_counter() - start_s
         if process.returncode:

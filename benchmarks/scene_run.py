@@ -1,6 +1,7 @@
 """One simulated Sentinel-1 scene through `wakeflow run`: time, memory, workers, layouts and traffic."""
 
 import json
+import os
 import tempfile
 import time
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ import shapely
 from benchmarks import runs
 from benchmarks.harness import Row
 from tests.support.stac import Web
-from wakeflow.scenes.open import open_product
+from wakeflow import open_scene
 
 _TRAFFIC_SHAPE, _TRAFFIC_SHIPS = (8_350, 12_500), 50
 # A slanting coast, as (row, col) in shares of the image: the land lies to its left.
@@ -40,6 +41,23 @@ def cold_run(quick: bool) -> Iterator[Row]:
     seconds["start-up, commit and waiting"] = 2 * run.wall_s - sum(seconds.values())
     shares = ", ".join(f"{stage} {spent / (2 * run.wall_s):.0%}" for stage, spent in seconds.items())
     yield Row("Each stage's share of that run", f"its {2 * run.wall_s:.0f} core-seconds", shares)
+
+
+def beside_release(quick: bool) -> Iterator[Row]:
+    """Taking turns, and the best of each, since the same code varies by a tenth from run to run."""
+    work = "The same scene beside an earlier release"
+    if not (python := os.environ.get("WAKEFLOW_RELEASE_PYTHON")):
+        yield Row(work, "", "not measured: set WAKEFLOW_RELEASE_PYTHON to a Python that has the release")
+        return
+    safe = runs.simulated_safe(*runs.usual_size(quick))
+    pairs = [
+        (runs.timed_run([safe]), runs.timed_run([safe], python=python)) for _ in range(1 if quick else 3)
+    ]
+    own, release = (min(each, key=lambda run: run.wall_s) for each in zip(*pairs, strict=True))
+    beside = f"{release.wall_s:.1f} s, {release.worker_gb:.2f} GB a worker, {release.wakes} wakes"
+    ratio = release.wall_s / own.wall_s
+    measured = f"{ratio:.2f}× as fast: {own.wall_s:.1f} s, {own.worker_gb:.2f} GB, {own.wakes} wakes"
+    yield Row(work, beside, measured)
 
 
 def one_worker(quick: bool) -> Iterator[Row]:
@@ -98,10 +116,10 @@ def traffic(quick: bool) -> Iterator[Row]:
 
 def _write_land(path: Path, safe: Path) -> float:
     """Returns the share of the image that is left as sea."""
-    product = open_product(safe)
+    scene = open_scene(safe).wakeflow
     outline = shapely.Polygon(_LAND)
-    rows, cols = (shapely.get_coordinates(outline.segmentize(0.01)) * product.shape).T
-    land = shapely.Polygon(np.column_stack(product.geolocation.to_lonlat(rows, cols)))
+    rows, cols = (shapely.get_coordinates(outline.segmentize(0.01)) * scene.shape).T
+    land = shapely.Polygon(np.column_stack(scene.geolocation.to_lonlat(rows, cols)))
     path.write_text(json.dumps(land.__geo_interface__))
     return 1 - outline.area
 
@@ -121,6 +139,7 @@ def _read_and_decode_s(safe: Path) -> float:
 
 PARTS = {
     "cold": cold_run,
+    "release": beside_release,
     "workers": one_worker,
     "layouts": layouts,
     "first-run": first_run,
