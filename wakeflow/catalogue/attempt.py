@@ -186,7 +186,7 @@ def _details(wake: Wake) -> dict[str, Any]:
 
 def _ground_steps(ship: Mapping[str, Any]) -> dict[str, list[float]]:
     """What places a tile on the map once the scene is gone."""
-    steps = {name: ship.get(name) for name in ("row_step_m", "col_step_m")}
+    steps = {name: ship.get(name, 0) for name in ("row_step_m", "col_step_m")}
     return {name: np.asarray(step, float).tolist() for name, step in steps.items() if np.ndim(step)}
 
 

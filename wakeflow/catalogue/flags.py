@@ -1,6 +1,5 @@
 """The flags that a ship can carry, and which ships count. A ship's ``flags`` are joined by commas."""
 
-import re
 from collections.abc import Collection
 
 import numpy as np
@@ -48,11 +47,10 @@ AIS_COVERED = ("matched", "unmatched")
 
 def has_flag(flags: pd.Series, names: str | Collection[str]) -> np.ndarray:
     """True for each ship that has this flag, or any of these."""
-    names = [names] if isinstance(names, str) else names
-    if not names:
-        return np.zeros(len(flags), bool)
-    pattern = f"(?:^|,)(?:{'|'.join(map(re.escape, names))})(?:,|$)"
-    return flags.astype("string").str.contains(pattern, na=False).to_numpy(bool)
+    wanted = {names} if isinstance(names, str) else set(names)
+    # A million ships have few combinations. A null's code is -1.
+    codes, combinations = pd.factorize(flags)
+    return np.array([*(not wanted.isdisjoint(text.split(",")) for text in combinations), False])[codes]
 
 
 def with_flag(flags: pd.Series, name: str, wanted: np.ndarray | pd.Series) -> pd.Series:

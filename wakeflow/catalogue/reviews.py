@@ -76,7 +76,7 @@ class Review(BaseModel):
         tidy = {}
         for name, value in _plain_keys(given).items():
             if isinstance(value, str):
-                value = valid_text(value) if value.strip() else None
+                value = valid_text(value).replace("\0", "") if value.strip() else None
             tidy[name] = value.strip().lower() if name == "review" and isinstance(value, str) else value
         return tidy
 
@@ -214,7 +214,7 @@ def _merged(
     def by_ship(records: Sequence[Record]) -> dict[int | str, Record]:
         latest = list({record["ship_id"]: record for record in sorted(records, key=time)}.values())
         ship_of = _ships_judged(ships, latest)
-        return {ship_of.get(number, record["ship_id"]): record for number, record in enumerate(latest)}
+        return {ship_of.get(number, str(record["ship_id"])): record for number, record in enumerate(latest)}
 
     kept, outcomes = by_ship(stored), []
     for ship, record in by_ship(incoming).items():

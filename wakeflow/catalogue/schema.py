@@ -155,7 +155,8 @@ def to_column(values: Iterable[Any], kind: pa.DataType) -> pa.Array:
         return pa.array(values, from_pandas=True).cast(kind)
     if isinstance(values, pd.Series) and values.dtype.kind == "M":
         return pa.array(pd.to_datetime(values, utc=True).dt.round("us")).cast(kind)
-    convert = {_TEXT: valid_text, _REAL: float, _WHOLE: int, _TIME: _utc_time, pa.bool_(): bool}[kind]
+    casts: dict[Any, Any] = {_TEXT: valid_text, _REAL: float, _WHOLE: int, _TIME: _utc_time, pa.bool_(): bool}
+    convert = casts[kind]
     return pa.array([None if pd.isna(value) else convert(value) for value in values], kind)
 
 

@@ -1,6 +1,7 @@
 """Counts, coverage and failures, for people and for scripts."""
 
 import json
+from collections import Counter
 from typing import Any
 
 import geopandas as gpd
@@ -35,7 +36,7 @@ def summarise(scenes: gpd.GeoDataFrame, detections: pd.DataFrame) -> dict[str, A
         **{f"scenes_{status}": int((scenes["status"] == status).sum()) for status in (DONE, PARTIAL, FAILED)},
         "scenes_not_searched": len(reasons),
         "not_searched": _counts(reasons),
-        "missing": _counts(_items(read["missing"])),
+        "missing": _item_counts(read["missing"]),
         **_ship_counts(detections),
         "start": times.min().isoformat() if len(times) else None,
         "end": times.max().isoformat() if len(times) else None,
@@ -94,7 +95,7 @@ def _ship_counts(detections: pd.DataFrame) -> dict[str, Any]:
         "ships_dark_with_wake": int((dark & with_wake).sum()) if covered.any() else None,
         "ais": _counts(ships["ais_status"]),
         "reviews": _counts(detections["review"]),
-        "flags": _counts(_items(detections["flags"])),
+        "flags": _item_counts(detections["flags"]),
     }
 
 
@@ -137,10 +138,12 @@ def _why_not_searched(notes: str | None, sea_area_km2: float) -> str | None:
     return reason or (_NO_SEA if sea_area_km2 == 0 else None)
 
 
-def _items(lists: pd.Series) -> pd.Series:
-    """The items of comma-separated lists, one a row."""
-    items = lists.dropna().astype(object).str.split(",").explode()
-    return items[items != ""]
+def _item_counts(lists: pd.Series) -> dict[str, int]:
+    """How often each item of comma-separated lists occurs, the commonest first."""
+    counts: Counter[str] = Counter()
+    for text, count in _counts(lists).items():
+        counts.update(dict.fromkeys(filter(None, text.split(",")), count))
+    return dict(counts.most_common())
 
 
 def _listed(counts: dict[str, int]) -> str:

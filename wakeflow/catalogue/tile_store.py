@@ -177,7 +177,7 @@ class SceneTiles:
         axes = ("offset_px", "angle_deg") if name == "estimate" else ("row", "col")
         if axes[0] not in details:
             return None
-        where = (self._positions[ship_id], *(slice(details[axis][2]) for axis in axes))
+        where: Any = (self._positions[ship_id], *(slice(details[axis][2]) for axis in axes))
         with self._explained():
             try:
                 return np.asarray(self._array(name)[where])
