@@ -8,11 +8,11 @@ import shapely
 
 from tests.support.catalogues import commit_scene
 from tests.support.lanes import NOON, busy_lane
-from wakeflow import InputError, detect_ships, open_catalogue
+from wakeflow import InputError, detect_ships, open_catalogue, open_scene
 from wakeflow.ais.match import match_ais
+from wakeflow.catalogue.flags import has_flag
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.cli.main import main
-from wakeflow.scenes.open import open_product
 from wakeflow.simulation import simulate_scene
 
 
@@ -56,6 +56,7 @@ def test_a_busy_lane(tmp_path, lane):
     assert min(precision_and_recall(found, ships)) >= 0.98
     assert found["mmsi"].dropna().is_unique
     assert set(found["ais_status"]) == {"matched", "unmatched"}
+    assert summary.conflicts <= 1
     assert summary.heading_errors_deg.bias == pytest.approx(2, abs=0.4)
     assert summary.speed_errors_ms.bias == pytest.approx(-0.5, abs=0.05)
     assert summary.speed_errors_ms.within_two_sigma < 0.1
@@ -69,11 +70,11 @@ def test_the_lane_cannot_be_matched_without_the_offset(tmp_path):
 
 def test_a_simulated_sentinel_1_scene(tmp_path):
     truth = simulate_scene(tmp_path / "a.SAFE", ships=5, seed=1, ascending=False).sort_values("row")
-    product = open_product(tmp_path / "a.SAFE")
-    ships = detect_ships(product, land=None)
+    scene = open_scene(tmp_path / "a.SAFE")
+    ships = detect_ships(scene, land=None)
     places = ships[["row", "col"]].to_numpy()
-    ships = ships.join(pd.DataFrame([vars(product.local_geometry(*place)) for place in places]))
-    ships["time"] = [product.time_at(*place) for place in places]
+    ships = ships.join(pd.DataFrame([vars(scene.wakeflow.local_geometry(*place)) for place in places]))
+    ships["time"] = [scene.wakeflow.time_at(*place) for place in places]
     lon, lat, _ = pyproj.Geod(ellps="WGS84").fwd(
         *truth[["true_lon", "true_lat", "heading_deg"]].T.to_numpy(), -90 * truth["speed_ms"].to_numpy()
     )
@@ -151,10 +152,147 @@ def test_the_command_reads_a_folder_and_prints_the_errors(tmp_path, small_lane, 
     assert found["ais_name"].tolist() == [f"SHIP {mmsi % 1000}" for mmsi in found["mmsi"]]
 
 
-def test_a_bad_file_changes_nothing(tmp_path, small_lane):
+def test_a_bad_file_blocks_no_other_and_stays_visible(tmp_path, small_lane, capsys):
     ships, reports = small_lane
-    reports.to_csv(tmp_path / "good.csv")
+    catalogue = catalogue_of(tmp_path, ships)
     (tmp_path / "bad.csv").write_text("mmsi,lat,lon\n1,2,3\n")
     with pytest.raises(InputError, match=r"bad\.csv: no column named time"):
-        match_ais(catalogue_of(tmp_path, ships), [tmp_path / "good.csv", tmp_path / "bad.csv"])
-    assert open_catalogue(tmp_path / "catalogue").ships["ais_status"].isna().all()
+        match_ais(catalogue, tmp_path / "bad.csv")
+    assert open_catalogue(catalogue).ships["ais_status"].isna().all()
+
+    reports.to_csv(tmp_path / "good.csv")
+    (tmp_path / "cut.csv.gz").write_bytes(b"\x1f\x8b\x08\x00cut")
+    assert main(["match-ais", str(catalogue), str(tmp_path / "*.csv*"), str(tmp_path / "absent.csv")]) == 1
+    assert len(re.findall(r"NOT READ: .*(bad|cut|absent)\.csv", capsys.readouterr().out)) == 3
+    found = open_catalogue(catalogue).ships
+    assert precision_and_recall(found, ships) == (1, 1)
+    assert has_flag(found["flags"], "ais_file_unread").tolist() == (ships["true_mmsi"] == 0).tolist()
+    match_ais(open_catalogue(catalogue), tmp_path / "good.csv")
+    assert not has_flag(open_catalogue(catalogue).ships["flags"], "ais_file_unread").any()
+
+
+def match_in_turn(folder, ships, *deliveries, **options):
+    catalogue = catalogue_of(folder, ships)
+    for reports in deliveries:
+        reports.to_csv(folder / "ais.csv", index=False)
+        match_ais(catalogue, folder / "ais.csv", **options)
+        yield open_catalogue(catalogue).ships
+
+
+def test_providers_add_up_and_a_stale_one_spoils_nothing(tmp_path, small_lane):
+    ships, reports = small_lane
+    is_odd = reports["MMSI"] % 2 == 1
+    stale = reports.sort_values("BaseDateTime").drop_duplicates("MMSI")
+    _, both, after = match_in_turn(tmp_path, ships, reports[is_odd], reports[~is_odd], stale)
+    assert precision_and_recall(both, ships) == (1, 1)
+    pd.testing.assert_frame_equal(after, both)
+    *_, replaced = match_in_turn(tmp_path / "again", ships, reports, reports[is_odd], replace=True)
+    assert set(replaced["mmsi"].dropna() % 2) == {1}
+
+
+def test_a_file_that_is_still_filling_makes_no_ship_dark(tmp_path, small_lane):
+    ships, reports = small_lane
+    early, whole = match_in_turn(
+        tmp_path, ships, reports[reports["BaseDateTime"] < "2024-03-15 11:52"], reports
+    )
+    assert "unmatched" not in set(early["ais_status"])
+    assert precision_and_recall(whole, ships) == (1, 1)
+    assert set(whole["ais_status"]) == {"matched", "unmatched"}
+
+
+def test_later_reports_undo_a_match_that_was_only_reckoned(tmp_path):
+    ship = pd.DataFrame({"lon": [4.0], "lat": 54.0, "time": NOON})
+    times = NOON + pd.to_timedelta([-200, -5, 5], "s")
+    reports = pd.DataFrame({"mmsi": 1, "time": times, "lon": 4.0, "lat": [54, 54.012, 54.012], "sog": 0})
+    early, whole = match_in_turn(tmp_path, ship, reports[:1], reports)
+    assert (early["ais_status"][0], whole["ais_status"][0]) == ("matched", "unmatched")
+    assert whole[["mmsi", "ais_distance_m"]].isna().all(axis=None)
+
+
+@pytest.mark.parametrize("delay_s", [0, 1, 60])
+def test_vessels_that_share_an_mmsi(tmp_path, small_lane, delay_s):
+    ships, reports = small_lane
+    twins = reports.assign(
+        LAT=reports["LAT"] + 0.25, BaseDateTime=reports["BaseDateTime"] + pd.Timedelta(seconds=delay_s)
+    )
+    assert precision_and_recall(matched(tmp_path, ships, pd.concat([reports, twins]))[0], ships) == (1, 1)
+
+
+def test_two_ships_in_one_scene_can_share_an_mmsi(tmp_path, small_lane):
+    ships, reports = small_lane
+    first, second = ships[ships["true_mmsi"] > 0].sort_values("lon")["true_mmsi"].iloc[[0, -1]]
+    found, _ = matched(tmp_path, ships, reports.replace({"MMSI": {second: first}}))
+    assert found["mmsi"].fillna(0).tolist() == ships["true_mmsi"].replace(second, first).tolist()
+
+
+@pytest.mark.parametrize(
+    ("lie", "flags"),
+    [
+        (lambda reports: reports.assign(COG=(reports["COG"] + 180) % 360), "ais_course_conflict"),
+        (lambda reports: reports.assign(COG=(reports["COG"] + 70) % 360), "ais_course_conflict"),
+        (lambda reports: reports.assign(SOG=reports["SOG"] / 4), "ais_speed_conflict"),
+        (lambda reports: reports.assign(SOG=0.0), "ais_speed_conflict"),
+    ],
+)
+def test_a_wake_that_contradicts_the_reports(tmp_path, small_lane, lie, flags):
+    ships, reports = small_lane
+    liars = ships[ships["true_mmsi"] > 0].nlargest(4, "speed_ms")["true_mmsi"]
+    found, summary = matched(tmp_path, ships, reports.mask(reports["MMSI"].isin(liars), lie(reports), axis=0))
+    assert precision_and_recall(found, ships) == (1, 1)
+    assert found["flags"].fillna("").tolist() == np.where(ships["true_mmsi"].isin(liars), flags, "").tolist()
+    assert summary.conflicts == 4
+
+
+def test_one_false_report_is_matched_where_the_wake_begins(tmp_path, small_lane):
+    ship = small_lane[0][:1].assign(lon=4.0, lat=54.0, true_lon=4.0, true_lat=54.006, time=NOON, speed_ms=8.0)
+    report = pd.DataFrame({"mmsi": [1], "time": NOON, "lon": 4.0, "lat": 54.006, "sog": 0})
+    assert matched(tmp_path, ship, report)[0][["mmsi", "flags"]].to_numpy().tolist() == [
+        [1, "ais_speed_conflict"]
+    ]
+
+
+def test_what_is_set_aside_is_not_dark_and_takes_no_ships_vessel(tmp_path):
+    flags = ["", "ghost", "doubtful", "fixed", ""]
+    ships = pd.DataFrame(
+        {"lon": 4.0, "lat": [54.0008, 54.0002, 54.1, 54.2, 54.3], "time": NOON, "flags": flags}
+    )
+    found, summary = matched(
+        tmp_path, ships, pd.DataFrame({"mmsi": [1], "time": NOON, "lon": 4, "lat": 54, "sog": 0})
+    )
+    assert found["mmsi"].notna().tolist() == [True, False, False, False, False]
+    assert (summary.matched, summary.unmatched, summary.set_aside) == (1, 1, 3)
+    assert found["flags"].fillna("").tolist() == flags
+
+
+@pytest.mark.parametrize(
+    ("spoil", "hint"),
+    [
+        (lambda reports: reports.rename(columns={"LAT": "LON", "LON": "LAT"}), "swapped"),
+        (lambda reports: reports.assign(BaseDateTime="2024-03-15"), "dates without times"),
+        (
+            lambda reports: reports.assign(BaseDateTime=reports["BaseDateTime"] + pd.Timedelta(hours=2)),
+            "--time-zone",
+        ),
+    ],
+)
+def test_no_coverage_is_explained(tmp_path, small_lane, spoil, hint):
+    ships, reports = small_lane
+    printed = str(matched(tmp_path, ships, spoil(reports))[1])
+    assert re.search(
+        r"The files cover 2024-03-15 .*longitude.*\n.* are at 2024-03-15 1.*latitude 53\.[89]", printed
+    )
+    assert hint in printed
+
+
+def test_the_commands_options(tmp_path, small_lane, capsys):
+    ships, reports = small_lane
+    catalogue = catalogue_of(tmp_path, ships)
+    commit_scene(CatalogueWriter(catalogue), "april", time="2024-04-16")
+    reports.assign(heard=reports["BaseDateTime"] - pd.Timedelta(hours=4)).to_csv(tmp_path / "ais.csv")
+    options = "--start 2024-03 --end 2024-03 --knots --column time=heard --time-zone America/New_York"
+    assert main(["match-ais", str(catalogue), str(tmp_path / "ais.csv"), *options.split()]) == 0
+    printed = capsys.readouterr()
+    assert re.search(r"Speed error against AIS: median (0\.9|1\.0)\d kn", printed.out)
+    assert "file 1 of 1" in printed.err
+    assert set(open_catalogue(catalogue).ships.dropna(subset="ais_status")["scene_id"]) == {"lane"}
+    assert main(["match-ais", str(catalogue), str(tmp_path / "ais.csv"), "--time-zone", "Mars"]) == 2

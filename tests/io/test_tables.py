@@ -2,17 +2,23 @@ import bz2
 import gzip
 import io
 import lzma
+import os
+import random
 import zipfile
+from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 
 from wakeflow import InputError
 from wakeflow.io.tables import text as text_module
-from wakeflow.io.tables.columns import LAT, Column
+from wakeflow.io.tables.columns import LAT, LON, Column
 from wakeflow.io.tables.read import Unreadable, read_batches, read_table
+from wakeflow.io.tables.values import parse_angles, parse_times, tidy
 
+FUZZ_ROUNDS = int(os.environ.get("WAKEFLOW_FUZZ_ROUNDS", 3))
 COLUMNS = [Column("name", "text"), Column("row", "number", required=True), LAT, Column("time", "time")]
 PLAIN = "name,row,lat,time\nÆrø,1234.5,-5.25,2024-03-15T06:30:05\nB,7,,2024-03-02T18:00:00\n"
 EXPECTED = {
@@ -73,29 +79,80 @@ def test_every_form_reads_the_same(saved, form):
     assert read_table(saved(FORMS[form]), COLUMNS).fillna({"lat": 0}).to_dict("list") == EXPECTED
 
 
-@pytest.mark.parametrize(
-    "spelling",
-    [
-        "2024-03-15 18:30:00",
-        "2024-03-15T19:30:00+01:00",
-        "2024-03-15 18:30:00.000 UTC",
-        "2024/3/15 18:30",
-        "15/03/2024 18:30:00",
-        "15.03.24 18.30.00",
-        "3/15/2024 6:30:00 PM",
-        "15-Mar-2024 18:30",
-        "March 15, 2024 6:30 pm",
-        "20240315_183000",
-        "20240315183000",
-        "1710527400",
-        "1710527400000",
-        "45366.7708333333",
-    ],
-)
+TIMES = [
+    "2024-03-15 18:30:00",
+    "2024-03-15T19:30:00+01:00",
+    "2024-03-15 18:30:00.000 UTC",
+    "2024/3/15 18:30",
+    "15/03/2024 18:30:00",
+    "15.03.24 18.30.00",
+    "3/15/2024 6:30:00 PM",
+    "15-Mar-2024 18:30",
+    "March 15, 2024 6:30 pm",
+    "20240315_183000",
+    "20240315183000",
+    "1710527400",
+    "1710527400000",
+    "45366.7708333333",
+    "2024-03-15 18:30:00.000000001 +0000 UTC",
+    "2024-03-15 19:30:00 CET",
+    "2024-03-15 2:30 PM EDT",
+    "2024-03-15 20:30 UTC+2",
+    "2024-03-15 13:30:00-05",
+    "2024-03-16 00:00 GMT+5:30",
+    "2024-03-15T19:30:00+01:00[Europe/Oslo]",
+    "Fri, 15 Mar 2024 18:30:00 GMT",
+    "Fri Mar 15 18:30:00 UTC 2024",
+    "Fri Mar 15 2024 19:30:00 GMT+0100 (Central European Standard Time)",
+    "20240315T183000Z",
+]
+
+
+@pytest.mark.parametrize("spelling", TIMES)
 def test_spellings_of_a_time(saved, spelling):
     assert read_table(saved(f"row;time\n1;{spelling}\n"), COLUMNS)["time"].iloc[0] == pd.Timestamp(
         "2024-03-15 18:30Z"
     )
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "2024-07-15 20:30",
+        "15/07/2024 20:30",
+        "15 Jul 2024 8:30 pm",
+        "20240715203000",
+        "2024-07-15 18:30Z",
+        "15/07/2024 19:30 +01:00",
+        "1721068200",
+    ],
+)
+def test_a_zone_applies_only_to_times_without_one(saved, spelling):
+    (batch,) = read_batches(saved(f"row;time\n1;{spelling}\n"), COLUMNS, zone="Europe/Madrid")
+    assert batch["time"].iloc[0] == pd.Timestamp("2024-07-15 18:30Z")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "lat;lon\n0°45N;1°30W",
+        "lat;lon\n0° 45.0′ N;001° 30,0′ W",
+        "lat;lon\n00°45'00\"N;1°30'00.0\"W",
+        "lat;lon\n0º45’00”;-1°30′00″",
+        "lat;lon\nN 0 45;W 1 30 0",
+        "lat;lon\n0:45:00;-1:30",
+        "lat;lon\n00-45.0n;001-30.0w",
+        "lat;lon\n0d45'N;1d30'W",
+        "lat,NS,lon,EW\n0.75,N,1.5,W",
+        "Latitude,N/S,Longitude,E/W\n0045.000,North,00130.000,West",
+        "lat_deg,lat_min,lat_dir,lon_deg,lon_min,lon_dir\n0,45,N,1,30,W",
+        "lat,lat_min,lon,lon_min\n0.75,0,-1.5,-2",
+        'WKT,name\n"POINT Z (-1.5 0.75 0)",a',
+        "X,Y\n-1.5,0.75",
+    ],
+)
+def test_spellings_of_a_position(saved, text):
+    assert read_table(saved(text), [LON, LAT]).to_numpy().tolist() == [[-1.5, 0.75]]
 
 
 def test_a_later_block_settles_the_date_order(saved, monkeypatch):
@@ -120,6 +177,14 @@ def test_a_later_block_settles_the_date_order(saved, monkeypatch):
         ("row,time\n1,01/02/2024 10:00\n", "line 2: the date '01/02/2024 10:00' is ambiguous"),
         ("row,time\n1,13/02/2024\n1,02/13/2024\n", "some dates are day-first"),
         ("row,time\n1,10:00:00\n", "not a valid time"),
+        ("row,time\n1,15 March 10:00\n", "not a valid time"),
+        ("row,time\n1,2024-03-15 10:00 CST\n", "not a valid time"),
+        ("row,time\n1,15-Mar-2024 10:00 LT\n", "not a valid time"),
+        ("row,lat\n1,5°61'N\n", "not a valid lat"),
+        ("row,lat\n1,5 N\n2,٣2\n", "line 3: '٣2' is not a valid lat"),
+        ("row,lat\n1,5.5 E\n", "not a valid lat"),
+        ("row,lat\n1,5.5°30'\n", "not a valid lat"),
+        (b"SQLite format 3\0" + bytes(99), "not a readable vector file"),
         ("row,time\n1,2024-13-02 10:00\n", "not a valid time"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a table"),
         ("a" * 200_000, "longer than the limit"),
@@ -142,3 +207,60 @@ def test_unreadable_rows_can_be_tallied_instead(saved):
     (batch,) = read_batches(saved("row,lat\n1,2\nx,3\n4,5,6\n7,8\n"), COLUMNS, unreadable=tally)
     assert (batch["row"].tolist(), tally.count) == ([1, 7], 2)
     assert "line 3" in tally.first
+
+
+def mutated(content, rng):
+    """A few cuts, repeats and insertions of what parsers trip over."""
+    pieces = [
+        *(bytes([byte]) for byte in b'\0\n\r",;\t -+.:/{[9eTZ\xff'),
+        "°٣²".encode(),
+        b"9" * 30,
+        b"1e999",
+    ]
+    for _ in range(rng.randint(1, 3)):
+        at = rng.randrange(len(content) + 1)
+        piece = rng.choice([b"", rng.randbytes(1), rng.choice(pieces), content[at // 2 : at]])
+        content = content[:at] + piece + content[at + rng.choice([0, 1, 1, 4]) :]
+    return content
+
+
+def test_a_spoilt_table_is_read_or_refused_by_name(saved):
+    feature = '{"type":"Feature","properties":{"row":1},"geometry":{"type":"Point","coordinates":[1,2]}}'
+    forms = [*FORMS.values(), feature, 'WKT,time\n"POINT (1 2)",15.03.24 18:30 CET\n']
+    rng, columns, outcomes = (
+        random.Random(0),
+        [LON, *(replace(one, required=False) for one in COLUMNS)],
+        set(),
+    )
+    for form in forms * FUZZ_ROUNDS:
+        path = saved(mutated(form.encode() if isinstance(form, str) else form, rng))
+        try:
+            assert not np.isinf(read_table(path, columns).select_dtypes(float)).any(axis=None)
+            outcomes.add("read")
+        except InputError as error:
+            assert str(path) in str(error)
+            outcomes.add("refused")
+    assert outcomes == {"read", "refused"}
+
+
+def test_a_spoilt_value_is_parsed_as_it_would_be_alone_or_not_at_all():
+    rng = random.Random(0)
+    seeds = [*TIMES, "44°58'06.5\"N", "W 30 2.4", "-5,25"]
+    spoilt = [mutated(seed.encode(), rng).decode(errors="ignore") for seed in seeds * 20 * FUZZ_ROUNDS]
+    text = tidy(pd.Series(spoilt))
+    for parse in (parse_angles, lambda cells: parse_times(cells, "day-first", "Europe/Oslo")):
+        whole = parse(text)
+        assert 0 < whole.count() < len(text)
+        pd.testing.assert_series_equal(parse(text[::-7]), whole[::-7])
+
+
+def test_any_time_survives_each_spelling():
+    times = pd.Series(pd.to_datetime(np.random.default_rng(0).integers(1e9, 2e9, 200), unit="s", utc=True))
+    for style, order in {
+        "%d/%m/%y %H:%M:%S": "day-first",
+        "%m-%d-%Y %I:%M:%S %p": "month-first",
+        "%d-%b-%y %H:%M:%S": "month-first",
+        "%a %b %d %H:%M:%S %Y": "day-first",
+        "%Y%m%d_%H%M%S": "day-first",
+    }.items():
+        assert (parse_times(tidy(times.dt.strftime(style)), order) == times).all(), style

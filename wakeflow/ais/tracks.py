@@ -1,16 +1,22 @@
-"""Where each vessel was at one moment, and how well that is known.
+"""From a stream of reports to where each vessel was when a scene was imaged, and how well that is known.
 
 Positions and velocities are Earth-fixed vectors, so the antimeridian and the poles need no care.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from wakeflow.geometry.earth import local_axes, to_xyz
 
-_FASTEST_MS = 50.0
+# Reports are thinned within cells, so that a distant vessel with the same MMSI crowds none out.
+_CELL_DEG = 0.02
+_KEPT_EACH_SIDE = 3
+# A vessel may be faster than it says, and one that does not say may be very fast.
+_SPEED_MARGIN, _ALWAYS_POSSIBLE_MS, _FASTEST_MS = 1.5, 15.0, 50.0
 _JITTER_M = 200.0
 _REPORTED_SIGMA_MS = 0.3
 _UNKNOWN_SIGMA_MS = 5.0
@@ -18,48 +24,142 @@ _UNKNOWN_SIGMA_MS = 5.0
 _DRIFT_MS2 = 1e-3
 
 
+class Sighting(NamedTuple):
+    """When and where a scene's ships were imaged."""
+
+    time_s: float
+    duration_s: float
+    centre: np.ndarray
+    radius_m: float
+
+
 @dataclass(frozen=True)
 class Tracks:
-    """One entry a vessel."""
+    """One entry a vessel. Several vessels may have one MMSI."""
 
     mmsi: np.ndarray
     name: np.ndarray
     position: np.ndarray
     velocity: np.ndarray
     """NaN where it is unknown."""
+    reported_velocity: np.ndarray
+    """What the vessel says, even where its positions say otherwise; from those only where it is silent."""
     position_sigma_m: np.ndarray
     velocity_sigma_ms: np.ndarray
+
+
+def collect_nearby(
+    batches: Iterable[pd.DataFrame], sightings: dict[str, Sighting], gap_s: float, margin_m: float
+) -> dict[str, pd.DataFrame]:
+    """For each scene that has any, the few reports of each vessel that bear on it."""
+    scene_ids = list(sightings)
+    middle_s = np.array([sighting.time_s for sighting in sightings.values()])
+    reach_s = np.array([sighting.duration_s / 2 + gap_s for sighting in sightings.values()])
+    kept: dict[str, pd.DataFrame] = {}
+    for batch in batches:
+        order = np.argsort(batch["time_s"].to_numpy(), kind="stable")
+        times = batch["time_s"].to_numpy()[order]
+        first, last = times.searchsorted(middle_s - reach_s), times.searchsorted(middle_s + reach_s, "right")
+        for index in np.flatnonzero(last > first):
+            scene_id = scene_ids[index]
+            sighting, timely = sightings[scene_id], batch.iloc[order[first[index] : last[index]]]
+            distance_m = np.linalg.norm(to_xyz(timely["lon"], timely["lat"]) - sighting.centre, axis=1)
+            if len(near := timely[distance_m <= sighting.radius_m + margin_m]):
+                kept[scene_id] = _thinned(
+                    pd.concat([kept.get(scene_id), near], ignore_index=True), sighting.time_s
+                )
+    return kept
+
+
+def _thinned(reports: pd.DataFrame, time_s: float) -> pd.DataFrame:
+    """In each cell, a vessel's reports on either side of a time; and its last, which shows the coverage."""
+    # Sorting on every column makes the result independent of the order of rows and files.
+    reports = reports.sort_values(list(reports.columns), ignore_index=True)
+    reports["name"] = reports["name"].fillna(reports.groupby("mmsi")["name"].transform("first"))
+    keys = reports[["mmsi", "time_s"]].join(reports[["lon", "lat"]] // _CELL_DEG).drop_duplicates()
+    is_before = keys["time_s"] <= time_s
+    sides = keys.groupby(["mmsi", "lon", "lat", is_before.to_numpy()])
+    earlier, later = sides.cumcount(), sides.cumcount(ascending=False)
+    return reports.loc[keys.index[(earlier.where(~is_before, later) < _KEPT_EACH_SIDE) | (later == 0)]]
+
+
+def with_track_numbers(reports: pd.DataFrame, time_s: float) -> pd.DataFrame:
+    """The reports in order of ``track`` and time. Those that one vessel could not have sent are told apart.
+
+    That covers vessels which share an MMSI, and stray positions, which become tracks of their own.
+    """
+    reports = reports.sort_values(list(reports.columns), ignore_index=True)
+    mmsi, times = reports["mmsi"].to_numpy(), reports["time_s"].to_numpy()
+    position = to_xyz(reports["lon"], reports["lat"])
+    velocity = np.nan_to_num(_reported_velocities(reports))
+    limit_ms = (
+        np.maximum(_SPEED_MARGIN * reports["speed_ms"], _ALWAYS_POSSIBLE_MS).fillna(_FASTEST_MS).to_numpy()
+    )
+
+    def is_jump(first: np.ndarray, second: np.ndarray | int) -> np.ndarray:
+        reach_m = np.maximum(limit_ms[first], limit_ms[second]) * np.abs(times[second] - times[first])
+        return np.linalg.norm(position[second] - position[first], axis=-1) > reach_m + _JITTER_M
+
+    branch = np.zeros(len(reports), int)
+    pairs = np.flatnonzero(np.diff(mmsi) == 0)
+    for shared in np.unique(mmsi[pairs[is_jump(pairs, pairs + 1)]]):
+        rows = np.flatnonzero(mmsi == shared)
+        # Outwards from the scene's time, each report joins the track that foretells it best.
+        ends: list[list[int]] = []
+        for row in rows[np.argsort(np.abs(times[rows] - time_s), kind="stable")]:
+            side = int(times[row] > time_s)
+            near = np.array([end[side] for end in ends], int)
+            foretold = position[near] + velocity[near] * (times[row] - times[near])[:, None]
+            miss_m = np.where(is_jump(near, row), np.inf, np.linalg.norm(foretold - position[row], axis=1))
+            if np.isfinite(miss_m).any():
+                branch[row] = miss_m.argmin()
+                ends[branch[row]][side] = row
+            else:
+                branch[row] = len(ends)
+                ends.append([row, row])
+    reports["track"] = reports.groupby(["mmsi", branch]).ngroup()
+    return reports.sort_values(["track", "time_s"], kind="stable").drop_duplicates(["track", "time_s"])
 
 
 def tracks_at(reports: pd.DataFrame, time_s: float) -> Tracks:
     """Interpolate between the reports on either side of a time, or reckon from the nearest one.
 
-    ``reports`` are sorted by vessel and time, one for each.
+    ``reports`` are from ``with_track_numbers``.
     """
-    reports = reports[~_is_stray(reports)]
-    mmsi, since_s = reports["mmsi"].to_numpy(), time_s - reports["time_s"].to_numpy()
+    since_s = time_s - reports["time_s"].to_numpy()
     position = to_xyz(reports["lon"], reports["lat"])
     velocity = _velocities(reports, position)
-    vessels, first, count = np.unique(mmsi, return_index=True, return_counts=True)
+    _, first, count = np.unique(reports["track"], return_index=True, return_counts=True)
     n_before = np.add.reduceat((since_s >= 0).astype(int), first)
     before, after = first + np.maximum(n_before - 1, 0), first + np.minimum(n_before, count - 1)
     nearest = np.where(np.abs(since_s[before]) <= np.abs(since_s[after]), before, after)
 
     age_s = np.abs(since_s[nearest])
-    now_velocity = velocity[nearest]
+    now_velocity, reported = velocity[nearest], velocity[nearest]
     now_position = position[nearest] + np.nan_to_num(now_velocity) * since_s[nearest, None]
     span_s = since_s[before] - since_s[after]
-    between = (span_s > 0) & ~_is_jump(position[after] - position[before], span_s)
+    between = span_s > 0
     start, end = before[between], after[between]
     now_position[between], now_velocity[between] = _interpolate(
         position[start], velocity[start], position[end], velocity[end], since_s[start], span_s[between]
     )
+    reported[between] = _blended(velocity[start], velocity[end], since_s[start] / span_s[between])
     # Reports on both sides hold a track much more tightly than one does.
     age_s[between] = since_s[start] * -since_s[end] / span_s[between] / 2
     is_known = np.isfinite(now_velocity[:, 0])
     velocity_sigma = np.where(is_known, _REPORTED_SIGMA_MS + _DRIFT_MS2 * age_s, _UNKNOWN_SIGMA_MS)
-    names = reports["name"].to_numpy(object, na_value=None)[nearest]
-    return Tracks(vessels, names, now_position, now_velocity, velocity_sigma * age_s, velocity_sigma)
+    mmsi, names = (
+        reports["mmsi"].to_numpy()[nearest],
+        reports["name"].to_numpy(object, na_value=None)[nearest],
+    )
+    return Tracks(mmsi, names, now_position, now_velocity, reported, velocity_sigma * age_s, velocity_sigma)
+
+
+def _blended(first: np.ndarray, second: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """Between two velocities. The speed is blended apart, so that a turn does not slow it."""
+    speed = (1 - share) * np.linalg.norm(first, axis=1) + share * np.linalg.norm(second, axis=1)
+    mean = first + share[:, None] * (second - first)
+    return mean * (speed / np.maximum(np.linalg.norm(mean, axis=1), 1e-9))[:, None]
 
 
 def _interpolate(
@@ -81,35 +181,20 @@ def _interpolate(
     return start + share * (end - start) + bend, np.where(span > 120, turned, velocity)
 
 
-def _velocities(reports: pd.DataFrame, position: np.ndarray) -> np.ndarray:
-    """As reported, or else from the positions on either side."""
+def _reported_velocities(reports: pd.DataFrame) -> np.ndarray:
     east, north, _ = local_axes(reports["lon"], reports["lat"])
     speed, course = reports[["speed_ms"]].to_numpy(), np.radians(reports[["course_deg"]].to_numpy())
     reported = speed * (np.sin(course) * east + np.cos(course) * north)
     reported[(speed[:, 0] < 0.25) & np.isnan(course[:, 0])] = 0
-    previous, following = _adjacent(reports)
+    return reported
+
+
+def _velocities(reports: pd.DataFrame, position: np.ndarray) -> np.ndarray:
+    """As reported, or else from the track's positions on either side."""
+    index, continues = np.arange(len(reports)), np.diff(reports["track"].to_numpy()) == 0
+    previous, following = index - np.r_[False, continues], index + np.r_[continues, False]
+    reported = _reported_velocities(reports)
     times = reports["time_s"].to_numpy()
     step, span_s = position[following] - position[previous], times[following] - times[previous]
-    span_s[(span_s == 0) | _is_jump(step, span_s)] = np.nan
+    span_s[span_s == 0] = np.nan
     return np.where(np.isnan(reported), step / span_s[:, None], reported)
-
-
-def _is_stray(reports: pd.DataFrame) -> np.ndarray:
-    """A position out of reach of both its neighbours, while they are in reach of each other."""
-    position, times = to_xyz(reports["lon"], reports["lat"]), reports["time_s"].to_numpy()
-    previous, following = _adjacent(reports)
-    return (
-        _is_jump(position - position[previous], times - times[previous])
-        & _is_jump(position[following] - position, times[following] - times)
-        & ~_is_jump(position[following] - position[previous], times[following] - times[previous])
-    )
-
-
-def _adjacent(reports: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """The same vessel's previous and next report; at the ends of its track, the report itself."""
-    index, continues = np.arange(len(reports)), np.diff(reports["mmsi"].to_numpy()) == 0
-    return index - np.r_[False, continues], index + np.r_[continues, False]
-
-
-def _is_jump(step: np.ndarray, span_s: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(step, axis=1) > _FASTEST_MS * span_s + _JITTER_M

@@ -1,8 +1,13 @@
 """`wakeflow match-ais`: match a catalogue's ships to AIS reports."""
 
 import argparse
+from typing import get_args
 
-from wakeflow.cli.catalogue_arguments import add_catalogue, storage_options
+from wakeflow.cli.catalogue_arguments import add_catalogue, add_period, storage_options
+from wakeflow.config.ais import AisSettings
+from wakeflow.errors import InputError
+
+_CHOICES = ("date_order", "speed_unit", "course_unit", "position_unit")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -11,23 +16,50 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "files",
         nargs="+",
         metavar="FILE",
-        help="CSV or Parquet, plain, compressed or zipped; a folder; a glob",
+        help="CSV, Parquet or NMEA, plain, compressed or zipped; a folder; a glob",
     )
     parser.add_argument("--config", metavar="F", help="a configuration file, for its ais section")
     parser.add_argument(
-        "--date-order",
-        choices=["day-first", "month-first"],
-        help="how to read dates like 01/02/2024, where the file does not show it",
+        "--replace", action="store_true", help="forget earlier matches, rather than add to them"
     )
+    parser.add_argument("--knots", action="store_true", help="print speeds in knots")
+    reading = parser.add_argument_group("how to read the files")
+    for name in _CHOICES:
+        field = AisSettings.model_fields[name]
+        choices = get_args(get_args(field.annotation)[0])
+        reading.add_argument(f"--{name.replace('_', '-')}", choices=choices, help=field.description)
+    reading.add_argument(
+        "--time-zone", metavar="ZONE", help=AisSettings.model_fields["time_zone"].description
+    )
+    reading.add_argument(
+        "--column",
+        action="append",
+        default=[],
+        metavar="NAME=HEADING",
+        help="the heading of mmsi, time, lon, lat, sog, cog or vessel_name; repeatable",
+    )
+    filters = parser.add_argument_group("which scenes to match")
+    add_period(filters)
+    filters.add_argument("--scene", action="append", metavar="ID", help="only this scene; repeatable")
 
 
 def main(args: argparse.Namespace) -> int:
     from wakeflow.ais.match import match_ais
-    from wakeflow.catalogue.write import CatalogueWriter
-    from wakeflow.config.load import load_config
 
-    config, given = load_config(args.config), storage_options(args)
-    settings = config.ais.model_copy(update={"date_order": args.date_order or config.ais.date_order})
-    writer = CatalogueWriter(args.catalogue, {**(config.catalogue_options or {}), **given}, create=False)
-    print(match_ais(writer, args.files, settings, storage_options={**config.storage_options, **given}))
-    return 0
+    if not all("=" in pair for pair in args.column):
+        raise InputError("--column takes NAME=HEADING, such as time=received")
+    summary = match_ais(
+        args.catalogue,
+        args.files,
+        args.config,
+        args.scene,
+        storage_options(args),
+        start=args.start,
+        end=args.end,
+        replace=args.replace,
+        progress=True,
+        columns=dict(pair.split("=", 1) for pair in args.column) or None,
+        **{name: getattr(args, name) for name in (*_CHOICES, "time_zone")},
+    )
+    print(summary.describe(args.knots))
+    return 1 if summary.failed else 0

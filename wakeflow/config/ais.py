@@ -1,14 +1,25 @@
 """Settings of the AIS matcher."""
 
+import re
 from typing import Annotated, Literal
+from zoneinfo import ZoneInfo
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from wakeflow.config.base import Settings
 
 
 def _listed(value: object) -> object:
     return [value] if isinstance(value, str) else value
+
+
+def _known_zone(name: str) -> str:
+    if not re.fullmatch(r"UTC|[-+](0\d|1[0-4]):[0-5]\d", name):
+        try:
+            ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            raise ValueError("must be a zone like Europe/Madrid, or an offset like '+02:00'") from None
+    return name
 
 
 class AisSettings(Settings):
@@ -43,4 +54,19 @@ class AisSettings(Settings):
     )
     date_order: Literal["day-first", "month-first"] | None = Field(
         default=None, description="How to read dates like 01/02/2024 where the file does not show it."
+    )
+    time_zone: Annotated[str, AfterValidator(_known_zone)] = Field(
+        default="UTC", description="The zone of times that state none, such as Europe/Madrid or '+02:00'."
+    )
+    speed_unit: Literal["knots", "knots/10", "m/s", "km/h"] | None = Field(
+        default=None, description="The files' unit of speed. Empty: found from the tracks."
+    )
+    course_unit: Literal["degrees", "degrees/10", "radians"] | None = Field(
+        default=None, description="The files' unit of course. Empty: found from the tracks."
+    )
+    position_unit: Literal["degrees", "degrees/600000", "degrees/1e6", "degrees/1e7"] | None = Field(
+        default=None, description="The files' unit of position. Empty: found from the values and the tracks."
+    )
+    columns: dict[Literal["mmsi", "time", "lon", "lat", "sog", "cog", "vessel_name"], str] = Field(
+        default={}, description="The files' own headings, where they are unusual, as in {time: received}."
     )

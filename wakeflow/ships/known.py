@@ -4,7 +4,7 @@ import logging
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,23 @@ import shapely
 import xarray as xr
 
 from wakeflow.errors import InputError, redact
+from wakeflow.geometry.angles import wrap_deg
 from wakeflow.io.storage import resolve
 from wakeflow.io.tables.columns import LAT, LON, Column
 from wakeflow.io.tables.read import read_table
 from wakeflow.scenes.identity import scene_id_from_name
 from wakeflow.ships.table import HULL_COLUMNS
 
+# "detected" is SNAP's word, and "detect" xView3's.
 _COLUMNS = (
-    Column("row", "number", ("line",)),
-    Column("col", "number", ("column", "sample", "pixel")),
-    LON,
-    LAT,
+    Column("row", "number", ("line", "detected_y", "detect_scene_row", "pixel_y")),
+    Column("col", "number", ("column", "sample", "pixel", "detected_x", "detect_scene_column", "pixel_x")),
+    replace(LON, aliases=(*LON.aliases, "detected_lon", "detect_lon")),
+    replace(LAT, aliases=(*LAT.aliases, "detected_lat", "detect_lat")),
     Column("scene", "text", ("scene_id", "image", "file", "filename", "chip")),
-    Column("name", "text", ("ship", "ship_name", "vessel_name")),
+    Column("name", "text", ("ship", "ship_name", "vessel_name", "ship_detections")),
 )
+_IS_VESSEL = Column("is_vessel", "text")
 _SUFFIX = re.compile(r"(\.(tiff?|png|jpe?g|npy|mat|safe|zip|zarr|h5|xml|nc))+$")
 
 logger = logging.getLogger("wakeflow")
@@ -40,8 +43,14 @@ class KnownShips:
     table: pd.DataFrame
 
     def in_scene(self, scene: xr.Dataset) -> pd.DataFrame:
-        """The ships that lie in a scene, sorted by row and column, with empty hull columns."""
+        """The ships that lie in a scene, sorted by row and column, with empty hull columns.
+
+        ``is_true_position`` marks those given only by longitude and latitude, as AIS gives them. The radar
+        shows such a ship elsewhere along azimuth if it moves. A row and column is where it is seen.
+        """
         names = {_scene_key(name) for name in (scene.wakeflow.name, scene.wakeflow.scene_id)}
+        # xView3 names the folder, and calls every raster VV_dB.tif.
+        names.update(re.findall(r"([^/\\]+)[/\\]v[vh]_db\.tif$", scene.wakeflow.source.casefold()))
         ships = self.table[self.table["scene"].isna() | self.table["scene"].isin(names)].copy()
         if ships.empty:
             logger.warning("%s lists no ship for %s", self.source, scene.wakeflow.name)
@@ -50,6 +59,7 @@ class KnownShips:
         by_map = ships["lon"].notna() & ~(
             has_pixel & (ships["scene"].notna() | (scene.wakeflow.geolocation is None))
         )
+        ships["is_true_position"] = ~has_pixel
         if by_map.any():
             ships.loc[by_map, ["row", "col"]] = self._to_pixels(ships[by_map], scene)
         inside = ships["row"].between(-0.5, scene.wakeflow.shape[0] - 0.5) & ships["col"].between(
@@ -61,6 +71,8 @@ class KnownShips:
             if pd.notna(ship["scene"]):
                 raise InputError(f"{problem}, whose shape is {scene.wakeflow.shape}")
             logger.warning("%s, and is left out", problem)
+        if by_map.any() and not inside.any():
+            self._warn_if_swapped(ships[by_map], scene)
         ships = ships[inside]
         ships[["row", "col"]] = np.clip(
             ships[["row", "col"]].to_numpy(), 0, np.subtract(scene.wakeflow.shape, 1)
@@ -69,7 +81,16 @@ class KnownShips:
             ["row", "col"], ignore_index=True
         )
         names_given = ships["name"].astype(object).where(ships["name"].notna(), None)
-        return ships.reindex(columns=["row", "col", *HULL_COLUMNS]).assign(flags="", name=names_given)
+        hulls = ships.reindex(columns=["row", "col", *HULL_COLUMNS])
+        return hulls.assign(flags="", name=names_given, is_true_position=ships["is_true_position"])
+
+    def _warn_if_swapped(self, ships: pd.DataFrame, scene: xr.Dataset) -> None:
+        if shapely.contains_xy(scene.wakeflow.footprint(), ships["lat"], ships["lon"]).any():
+            logger.warning(
+                "%s: no ship lies in %s, but some would with longitude and latitude swapped",
+                self.source,
+                scene.wakeflow.name,
+            )
 
     def _to_pixels(self, ships: pd.DataFrame, scene: xr.Dataset) -> np.ndarray:
         if scene.wakeflow.geolocation is None:
@@ -88,12 +109,24 @@ class KnownShips:
 def read_known_ships(
     path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
 ) -> KnownShips:
-    """Read CSV, GeoJSON or GeoParquet with ``row`` and ``col``, or ``lon`` and ``lat``, or geometries."""
+    """Read a table or vector file with ``row`` and ``col``, or ``lon`` and ``lat``, or geometries."""
     source = redact(path)
-    table = read_table(resolve(path, storage_options), _COLUMNS)
+    table = read_table(resolve(path, storage_options), (*_COLUMNS, _IS_VESSEL))
+    headings = {name: heading.strip().lower() for name, heading in table.attrs["sources"].items()}
+    table.attrs = {}
     if not ({"row", "col"} <= set(table) or {"lon", "lat"} <= set(table)):
         raise InputError(f"{source}: it needs the columns row and col, or lon and lat")
+    if headings.get("lon") == "x" and not _are_degrees(table["lon"].dropna(), table["lat"].dropna()):
+        raise InputError(
+            f"{source}: x and y may be pixels or metres; name them col and row, or lon and lat,"
+            " or save the layer as a GeoPackage, which keeps its coordinate system"
+        )
+    if "is_vessel" in table and (is_other := table["is_vessel"].str.lower().isin(["false", "0"])).any():
+        logger.warning("%s: rows left out because is_vessel is false: %d", source, is_other.sum())
+        table = table[~is_other]
     table = table.reindex(columns=[column.name for column in _COLUMNS])
+    if headings.get("lon") == "detect_lon" and table["scene"].nunique() == 1:
+        table["scene"] = np.nan  # xView3's id is not the product's name, and there is no other to choose
     for pair in (["row", "col"], ["lon", "lat"]):
         table.loc[table[pair].isna().any(axis=1), pair] = np.nan
     for is_wrong, problem in (
@@ -105,9 +138,15 @@ def read_known_ships(
     ):
         if is_wrong.any():
             raise InputError(f"{source}: line {table.index[is_wrong][0]}: {problem}")
-    table["lon"] = table["lon"].mask(table["lon"].abs() > 180, (table["lon"] + 180) % 360 - 180)
+    table["lon"] = table["lon"].mask(table["lon"].abs() > 180, wrap_deg(table["lon"]))
     table["scene"] = table["scene"].astype(object).map(_scene_key, na_action="ignore")
     return KnownShips(source, table)
+
+
+def _are_degrees(x: pd.Series, y: pd.Series) -> bool:
+    """Pixels are given to a half at most, and no ship is placed to half a degree."""
+    in_range = (x.abs() <= 360).all() and (y.abs() <= 90).all()
+    return bool(x.empty or (in_range and ((x % 0.5).any() or (y % 0.5).any())))
 
 
 def _scene_key(name: str) -> str:

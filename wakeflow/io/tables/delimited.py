@@ -3,7 +3,6 @@
 import csv
 import io
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from itertools import chain
 
 import numpy as np
@@ -12,7 +11,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from wakeflow.errors import InputError
-from wakeflow.io.tables.columns import Column, check_headings, locate, plain_name
+from wakeflow.io.tables.columns import Cells, Column, locate
 
 _SEPARATORS = ",;\t| "
 _MAX_TITLE_LINES = 100
@@ -21,24 +20,11 @@ _MAX_CELL_LINES = 20
 _TOTALS = ("total", "totals", "grand total", "sum")
 
 
-@dataclass(frozen=True)
-class Cells:
-    """A batch of the wanted columns, not yet converted, indexed by line or record number."""
-
-    values: pd.DataFrame
-    headings: Sequence[str]
-    separator: str | None = None
-    """None for formats that are not delimited text."""
-    broken: dict[int, str] = field(default_factory=dict)
-    """What is wrong with each line that could not be split."""
-
-
 def split_cells(blocks: Iterator[bytes], columns: Sequence[Column]) -> Iterator[Cells]:
     """One batch for each block of UTF-8 lines."""
     lines = next(blocks, b"").split(b"\n", _MAX_TITLE_LINES)
     header_line, separator, headings = _find_header(lines[:_MAX_TITLE_LINES], columns)
     positions = locate(columns, headings)
-    check_headings(columns, list(positions), headings)
     first_line = header_line + 2
     for block in chain([b"\n".join(lines[header_line + 1 :])], blocks):
         n_lines = block.count(b"\n") + (not block.endswith(b"\n"))
@@ -50,10 +36,6 @@ def split_cells(blocks: Iterator[bytes], columns: Sequence[Column]) -> Iterator[
             values.index = pd.RangeIndex(first_line, first_line + n_lines)
         else:
             values, broken = _split_ragged(block, separator, len(headings), positions, first_line)
-        if (clock := _clock_column(headings, columns, positions)) is not None:
-            name, both = clock
-            halves, _ = _split_ragged(block, separator, len(headings), both, first_line)
-            values[name] = halves["date"].str.strip() + " " + halves["time"].str.strip()
         yield Cells(values, headings, separator, broken)
         first_line += n_lines
 
@@ -70,7 +52,7 @@ def _find_header(lines: list[bytes], columns: Sequence[Column]) -> tuple[int, st
                 csv.reader([line.decode().strip(" ")], delimiter=separator, skipinitialspace=True)
             )
             # A title's words are not headings just because they have spaces between them.
-            named = len(locate(columns, headings)) - (separator == " ") * len(headings) / 2
+            named = len(set(locate(columns, headings).values())) - (separator == " ") * len(headings) / 2
             if (score := round(named * 1000) + min(len(headings), 50) * (named > 0)) > most:
                 best, most = (number, separator, headings), score
     if best is None:
@@ -78,23 +60,11 @@ def _find_header(lines: list[bytes], columns: Sequence[Column]) -> tuple[int, st
     return best
 
 
-def _clock_column(
-    headings: Sequence[str], columns: Sequence[Column], positions: dict[str, int]
-) -> tuple[str, dict[str, int]] | None:
-    """The wanted time column and its two halves, if the file keeps the date and the time of day apart."""
-    names = [plain_name(heading) for heading in headings]
-    if "date" not in names or "time" not in names:
-        return None
-    halves = {half: names.index(half) for half in ("date", "time")}
-    times = (column.name for column in columns if column.kind == "time")
-    return next(((name, halves) for name in times if positions.get(name) in halves.values()), None)
-
-
 def _split_regular(
     block: bytes, separator: str, width: int, positions: dict[str, int]
 ) -> pd.DataFrame | None:
     """The quick way, for blocks whose every line has the header's number of cells."""
-    if separator == " " or f'{separator} "'.encode() in block[:_MAX_LINE_BYTES]:
+    if not positions or separator == " " or f'{separator} "'.encode() in block[:_MAX_LINE_BYTES]:
         return None
     wanted = sorted({str(position) for position in positions.values()})
     try:

@@ -1,6 +1,8 @@
-"""Read the wanted columns of a table: CSV, Parquet or GeoJSON, plain, compressed or zipped."""
+"""Read the wanted columns of a table: CSV, Parquet or a vector file, plain, compressed or zipped."""
 
+import csv
 import gzip
+import io
 import lzma
 import os
 import pathlib
@@ -8,8 +10,8 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from itertools import chain
+from dataclasses import dataclass, replace
+from itertools import chain, islice
 from typing import IO, Protocol
 
 import numpy as np
@@ -17,21 +19,46 @@ import pandas as pd
 import pyarrow as pa
 
 from wakeflow.errors import InputError, redact
-from wakeflow.io.tables import numbers, times
-from wakeflow.io.tables.columns import Column, plain_name
-from wakeflow.io.tables.containers import unpack
-from wakeflow.io.tables.delimited import Cells, split_cells
-from wakeflow.io.tables.features import geojson_cells, parquet_cells
-from wakeflow.io.tables.text import utf8_blocks
+from wakeflow.io.tables import values as parse
+from wakeflow.io.tables.columns import (
+    Cells,
+    Column,
+    check_headings,
+    locate,
+    plain_name,
+    wants_position,
+    with_parts,
+)
+from wakeflow.io.tables.delimited import split_cells
+from wakeflow.io.tables.features import (
+    VECTOR_SIGNATURES,
+    geojson_cells,
+    parquet_cells,
+    vector_cells,
+    wkt_centres,
+)
+from wakeflow.io.tables.text import unpack, utf8_blocks
 
 Path = str | os.PathLike[str]
+Splitter = Callable[[Iterator[bytes], Sequence[Column]], Iterator[Cells]]
 
 _MAX_ROWS = 5_000_000
-_DAMAGE = (EOFError, UnicodeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, pa.ArrowException)
+_KML_BLOCKS = 12  # enough to pass the limit on a vector file's size
+_HEMISPHERES = {"lon": "EW", "lat": "NS"}
+_DAMAGE = (
+    EOFError,
+    NotImplementedError,
+    csv.Error,
+    UnicodeError,
+    zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
+    pa.ArrowException,
+)
 
 
 class StoredFile(Protocol):
-    """A file that opens itself, as ``scenes.storage.Location`` does. As text, it is its name."""
+    """A file that opens itself, as ``io.storage.Location`` does. As text, it is its name."""
 
     def stream(self) -> IO[bytes]: ...
 
@@ -51,23 +78,29 @@ def read_table(path: Path | StoredFile, columns: Sequence[Column]) -> pd.DataFra
         batches.append(batch)
         if (n_rows := n_rows + len(batch)) > _MAX_ROWS:
             raise InputError(f"{redact(path)}: more than the limit of {_MAX_ROWS:,} rows")
-    return pd.concat(batches)
+    table = pd.concat(batches)
+    table.attrs = batches[0].attrs
+    return table
 
 
 def read_batches(
     path: Path | StoredFile,
     columns: Sequence[Column],
-    date_order: times.DateOrder | None = None,
+    date_order: parse.DateOrder | None = None,
     unreadable: Unreadable | None = None,
+    zone: str = "UTC",
+    split_text: Splitter = split_cells,
 ) -> Iterator[pd.DataFrame]:
     """Like ``read_table``, a few megabytes at a time. Numbers are floats, and blank rows are dropped.
 
-    With ``unreadable``, rows that cannot be read are counted there and left out.
+    With ``unreadable``, rows that cannot be read are counted there and left out. ``zone`` is that of times
+    which state none. A batch's ``attrs`` hold its file's ``label``, its ``headings``, and ``sources``: the
+    heading that each column came from.
     """
-    dates = _DateOrder(date_order, lambda: (cells for _, cells in _read_cells(path, columns)))
-    for label, cells in _read_cells(path, columns):
+    dates = _DateOrder(date_order, lambda: (cells for _, cells in _read_cells(path, columns, split_text)))
+    for label, cells in _read_cells(path, columns, split_text):
         with _naming(label):
-            table, problems = _convert(cells, columns, dates)
+            table, problems = _convert(cells, columns, dates, zone)
             if len(problems):
                 place = "line" if cells.separator else "record"
                 message = f"{place} {problems.index[0]}: {problems.iloc[0]}"
@@ -76,23 +109,74 @@ def read_batches(
                 unreadable.count += len(problems)
                 unreadable.first = unreadable.first or f"{label}: {message}"
                 table = table.drop(problems.index, errors="ignore")
-        yield table.dropna(how="all")
+        table = table.dropna(how="all")
+        table.attrs = {"label": label, "headings": list(cells.headings), "sources": cells.sources}
+        yield table
 
 
-def _read_cells(path: Path | StoredFile, columns: Sequence[Column]) -> Iterator[tuple[str, Cells]]:
-    label = redact(path)
+def _read_cells(
+    path: Path | StoredFile, columns: Sequence[Column], split_text: Splitter
+) -> Iterator[tuple[str, Cells]]:
+    label, sought = redact(path), with_parts(columns)
     with _naming(lambda: label), _open(path) as file:
         for member, magic, stream in unpack(file):
             label = f"{redact(path)} ({member})" if member else redact(path)
             if magic.startswith(b"PAR1"):
-                batches = parquet_cells(stream, columns)
+                batches = parquet_cells(stream, sought)
+            elif magic.startswith(VECTOR_SIGNATURES):
+                batches = vector_cells(stream, sought)
             else:
                 blocks = utf8_blocks(stream, label)
                 first = next(blocks, b"")
-                split = geojson_cells if first[:1000].lstrip().startswith(b"{") else split_cells
-                batches = split(chain([first], blocks), columns)
+                start = first[:1000].lstrip()
+                if start.startswith(b"<") and b"<kml" in start:
+                    batches = vector_cells(io.BytesIO(first + b"".join(islice(blocks, _KML_BLOCKS))), sought)
+                else:
+                    split = geojson_cells if start.startswith(b"{") else split_text
+                    batches = split(chain([first], blocks), sought)
             for cells in batches:
-                yield label, cells
+                yield label, _joined(cells, columns, sought)
+
+
+def _joined(cells: Cells, columns: Sequence[Column], sought: Sequence[Column]) -> Cells:
+    """The wanted columns, put together from their parts where the table spreads them over several."""
+    values, broken = cells.values, dict(cells.broken)
+    sources = {name: cells.headings[at] for name, at in locate(sought, cells.headings).items()}
+
+    def text(name: str) -> pd.Series:
+        return values[name].astype("string[pyarrow]").str.strip()
+
+    def append(name: str, mark: str, part: str) -> None:
+        values[name] = text(name) + (mark + parse.tidy(values[part])).fillna("")
+        sources[name] += f" + {sources[part]}"
+
+    for name in (column.name for column in columns if column.kind == "time"):
+        halves = sources.get("_date"), sources.get("_time")
+        if all(halves) and sources.get(name) in halves:
+            if text("_time")[:100].str.contains(r"\d{4}-\d\d-|\d/\d+/|^\d{10}", na=False).any():
+                continue  # it holds whole times
+            values[name], sources[name] = values["_date"], sources["_date"]
+            append(name, " ", "_time")
+    # Beside rows and columns, a bare geometry or x and y may be in any unit.
+    if wants_position(columns, values.columns) and "row" not in values:
+        if "_wkt" in values:
+            values["lon"], values["lat"] = wkt_centres(text("_wkt"))
+            is_bad = values["lon"].isna() & parse.tidy(values["_wkt"]).notna()
+            broken |= dict.fromkeys(values.index[is_bad], "its geometry is not WKT in longitude and latitude")
+            sources["lon"] = sources["lat"] = sources["_wkt"]
+        elif "_x" in values and "_y" in values:
+            values["lon"], values["lat"] = values["_x"], values["_y"]
+            sources["lon"], sources["lat"] = sources["_x"], sources["_y"]
+    for name in _HEMISPHERES.keys() & sources.keys():
+        # Except beside lat_deg, lat_min is the edge of a box.
+        parts = {"minutes": "°", "seconds": "'"} if "deg" in sources[name].lower() else {}
+        for part, mark in (parts | {"hemisphere": " "}).items():
+            if f"_{name}_{part}" in values:
+                append(name, mark, f"_{name}_{part}")
+    names = [column.name for column in columns if column.name in values]
+    check_headings(columns, names, cells.headings)
+    sources = {name: sources.get(name, "geometry") for name in names}
+    return replace(cells, values=values[names], broken=broken, sources=sources)
 
 
 def _open(path: Path | StoredFile) -> IO[bytes]:
@@ -124,13 +208,13 @@ def _naming(label: str | Callable[[], str]) -> Iterator[None]:
 class _DateOrder:
     """Settles whether 01/02/2024 is in January or February, for a whole file."""
 
-    order: times.DateOrder | None
+    order: parse.DateOrder | None
     reread: Callable[[], Iterator[Cells]]
 
-    def of(self, text: pd.Series, name: str, headings: Sequence[str]) -> times.DateOrder:
+    def of(self, text: pd.Series, name: str, headings: Sequence[str]) -> parse.DateOrder:
         if self.order is not None:
             return self.order
-        proven, open_date = times.date_orders(text)
+        proven, open_date = parse.date_orders(text)
         if not proven and open_date is None:
             return "day-first"
         # Only day-first countries write dots, and the Danish Maritime Authority's files are day-first.
@@ -138,7 +222,7 @@ class _DateOrder:
         if not proven and (is_danish or "." in str(open_date)):
             proven = {"day-first"}
         for cells in () if proven else self.reread():
-            if proven := times.date_orders(numbers.tidy(cells.values[name]))[0]:
+            if proven := parse.date_orders(parse.tidy(cells.values[name]))[0]:
                 break
         if len(proven) > 1:
             raise InputError("some dates are day-first and others month-first; write them all as 2024-01-31")
@@ -152,31 +236,33 @@ class _DateOrder:
         return self.order
 
 
-def _convert(cells: Cells, columns: Sequence[Column], dates: _DateOrder) -> tuple[pd.DataFrame, pd.Series]:
+def _convert(
+    cells: Cells, columns: Sequence[Column], dates: _DateOrder, zone: str
+) -> tuple[pd.DataFrame, pd.Series]:
     """The typed table, and what is wrong with each line that could not be read."""
     present = [column for column in columns if column.name in cells.values]
     table = pd.DataFrame(index=cells.values.index)
     problems = [pd.Series(cells.broken, dtype=str)]
     for column in present:
         raw = cells.values[column.name]
-        if (values := _convert_plain(raw, column, cells.separator)) is not None:
+        if (values := _convert_plain(raw, column, cells.separator, zone)) is not None:
             table[column.name] = values
             continue
         # Values repeat, times above all, so each spelling is parsed once, under its first line's number.
         codes, _ = pd.factorize(raw.astype("string[pyarrow]").fillna(""))
-        text = numbers.tidy(raw.iloc[np.unique(codes, return_index=True)[1]])
+        text = parse.tidy(raw.iloc[np.unique(codes, return_index=True)[1]])
         if column.kind == "time":
-            values = times.parse_times(text, dates.of(text, column.name, cells.headings))
+            values = parse.parse_times(text, dates.of(text, column.name, cells.headings), zone)
         elif column.kind == "number":
             peers = (
-                [numbers.tidy(cells.values[one.name]) for one in present if one.kind == kind]
+                [parse.tidy(cells.values[one.name]) for one in present if one.kind == kind]
                 for kind in ("number", "angle")
             )
-            values = numbers.parse_numbers(
-                text, numbers.decimal_mark(next(peers), next(peers), cells.separator)
-            )
+            values = parse.parse_numbers(text, parse.decimal_mark(next(peers), next(peers), cells.separator))
+        elif column.kind == "angle":
+            values = parse.parse_angles(text, _HEMISPHERES.get(column.name, "NSEW"))
         else:
-            values = (numbers.parse_angles if column.kind == "angle" else numbers.parse_identifiers)(text)
+            values = parse.parse_identifiers(text)
         table[column.name] = values.array.take(codes)
         if (is_bad := (values.isna() & text.notna()).to_numpy()[codes]).any():
             spelt = raw[is_bad].astype(str).str.slice(0, 40)
@@ -185,16 +271,18 @@ def _convert(cells: Cells, columns: Sequence[Column], dates: _DateOrder) -> tupl
     return table, problem[~problem.index.duplicated()]
 
 
-def _convert_plain(raw: pd.Series, column: Column, separator: str | None) -> pd.Series | np.ndarray | None:
+def _convert_plain(
+    raw: pd.Series, column: Column, separator: str | None, zone: str
+) -> pd.Series | np.ndarray | None:
     """The values, if they need no cleaning and can mean only one thing."""
     if column.kind == "text":
         text = raw.astype("string[pyarrow]").str.strip()
         return text.mask(text == "")
     if column.kind == "time":
-        return times.plain_times(raw)
+        return parse.plain_times(raw, zone)
     if not pd.api.types.is_numeric_dtype(raw):
         unsure = {"identifier": ".", "number": "." if separator == ";" else None}.get(column.kind)
         if unsure and raw.astype("string[pyarrow]").str.contains(unsure, regex=False).any():
             return None
-    values = numbers.plain_numbers(raw)
+    values = parse.plain_numbers(raw)
     return None if values is None else np.where(np.isinf(values), np.nan, values)
