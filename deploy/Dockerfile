@@ -22,7 +22,10 @@ ENV PATH=/opt/wakeflow/bin:$PATH \
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NUMBA_NUM_THREADS=1 GDAL_NUM_THREADS=1 \
     MALLOC_TRIM_THRESHOLD_=134217728 MALLOC_MMAP_THRESHOLD_=33554432 \
     DASK_DISTRIBUTED__ADAPTIVE__TARGET_DURATION=300ms \
-    NUMBA_CACHE_DIR=/tmp/numba MPLCONFIGDIR=/tmp/matplotlib
+    NUMBA_CACHE_DIR=/tmp/numba MPLCONFIGDIR=/tmp/matplotlib WAKEFLOW_CACHE=/opt/wakeflow-cache
+# Each new pod would otherwise index the coastline. Root must leave no cache in /tmp that others cannot write.
+RUN python -c "from wakeflow.scenes.land.osm_index import land_index; land_index()" \
+    && rm -rf /tmp/numba /tmp/matplotlib
 USER 10001
 WORKDIR /data
 CMD ["wakeflow", "--help"]

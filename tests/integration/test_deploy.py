@@ -6,17 +6,22 @@ import json
 import re
 import shlex
 import shutil
+import socket
 import subprocess
 import sys
 import sysconfig
+import time
 import tomllib
 from argparse import ArgumentParser
+from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from pathlib import Path
 
+import dask
 import jsonschema
 import pytest
 import yaml
+from distributed import LocalCluster
 from distributed.cli import dask_scheduler, dask_worker
 from kubernetes_validate import utils as kubernetes
 
@@ -137,6 +142,30 @@ def test_the_dask_job():
     misspelt["spec"]["cluster"]["spec"]["worker"]["spec"]["containers"][0]["imag"] = "wakeflow"
     with pytest.raises(jsonschema.ValidationError, match="imag"):
         validate_dask_kind(misspelt)
+
+
+def test_the_jobs_client_waits_for_a_scheduler_that_is_still_starting():
+    """The operator starts both at once, and deletes the cluster if the client fails."""
+    settings, _ = documents("kubernetes/archive-job.yaml")
+    cluster = load_config(parse_mapping(settings["data"]["config.yaml"])).cluster
+    assert cluster.connect_timeout_s >= 600
+    with socket.create_server(("127.0.0.1", 0)) as unused:
+        port = unused.getsockname()[1]
+
+    def start_late():
+        time.sleep(2)
+        options = {"protocol": "tcp", "host": "127.0.0.1", "scheduler_port": port, "dashboard_address": None}
+        return LocalCluster(n_workers=1, processes=False, **options)
+
+    # Dask's own limit is shortened, to show that the job's is the one that counts.
+    given = {"scheduler-address": f"tcp://127.0.0.1:{port}", "distributed.comm.timeouts.connect": "1s"}
+    with ThreadPoolExecutor(1) as pool, dask.config.set(given):
+        late = pool.submit(start_late)
+        try:
+            with connect(cluster) as client:
+                assert client.submit(abs, -1).result() == 1
+        finally:
+            late.result().close()
 
 
 @pytest.mark.parametrize("name", ["archive-job.yaml", "monitor-cronjob.yaml"])

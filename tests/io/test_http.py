@@ -259,9 +259,9 @@ ROWS = np.random.default_rng(0).bytes(500 * 1000)
 STARTS, LENGTHS = np.arange(500) * 1000, np.full(500, 600)
 
 
-def read_rows(web, **options):
+def read_rows(web):
     web.files["rows"] = ROWS
-    file = resolve(f"{web.url}/open/rows", options)
+    file = resolve(f"{web.url}/open/rows")
     assert file.read_ranges(STARTS, LENGTHS).tobytes() == b"".join(ROWS[k : k + 600] for k in STARTS)
 
 
@@ -282,12 +282,6 @@ def test_a_server_that_takes_one_range_at_a_time_never_sends_the_whole_raster(we
     resolve(f"{web.url}/open/a.bin").size()
     read_rows(web)
     assert web.bytes_served == LENGTHS.sum() + len(CONTENT) + 2
-
-
-def test_gaps_can_be_fetched_to_spare_requests(web):
-    web.joins_ranges = False
-    read_rows(web, join_gap_kb=0.5)
-    assert len(web.requests) == 2
 
 
 @pytest.mark.parametrize(

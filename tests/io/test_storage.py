@@ -49,6 +49,7 @@ def test_striped_tiffs_over_http(server, tmp_path):
     product = open_product(f"{server.url}/a.tif")
     assert server.totals()[1] < 0.02 * DN.nbytes
     assert product.reads_part_rows
+    assert not open_product(tmp_path / "a.tif", {"whole_rows": True}).reads_part_rows
     assert cost(server, product, STRIP) == (1, 256 * 2048 * 2)
     assert cost(server, product, Window(0, 9, 0, 1900)) == (1, (8 * 2048 + 1900) * 2)
     assert cost(server, product, SHIP) == (100, 100 * 100 * 2)

@@ -17,7 +17,7 @@ _log = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
 
-_OWN_OPTIONS = ("max_connections", "join_gap_kb")
+_OWN_OPTIONS = ("max_connections", "whole_rows")
 # Quotas are per minute, so the pauses for 429 add up to two.
 _QUOTA_PAUSES_S = (2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
 _FAULT_PAUSES_S = (0.5, 1.0)

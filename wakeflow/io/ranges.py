@@ -62,14 +62,11 @@ def read_local_ranges(path: str, starts: np.ndarray, lengths: np.ndarray) -> np.
 
 
 def fetch_ranges(
-    fetch: Callable[[list[tuple[int, int]]], list[bytes]],
-    starts: np.ndarray,
-    lengths: np.ndarray,
-    gap_bytes: int,
+    fetch: Callable[[list[tuple[int, int]]], list[bytes]], starts: np.ndarray, lengths: np.ndarray
 ) -> np.ndarray:
-    """``fetch`` gets a start and a stop for each run of ranges that lie close, or within ``gap_bytes``."""
+    """``fetch`` gets a start and a stop for each run of ranges that lie close together."""
     stops = starts + lengths
-    runs = _joined(starts, stops, np.maximum(lengths[1:] * _WASTE_SHARE, max(gap_bytes, _FREE_GAP_BYTES)))
+    runs = _joined(starts, stops, np.maximum(lengths[1:] * _WASTE_SHARE, _FREE_GAP_BYTES))
     firsts, lasts = starts[runs[:-1]].tolist(), stops[runs[1:] - 1].tolist()
     pieces = []
     for k, answer in enumerate(fetch(list(zip(firsts, lasts, strict=True)))):

@@ -185,8 +185,7 @@ class Location:
         info = self.info() or {}
         if info.get("partial") is False or info.get("size") is None:  # the server sends only whole files
             return ranges.read_spooled(self._copy_key(info), self._download, starts, lengths)
-        gap_bytes = int(1000 * float(self.options.get("join_gap_kb", 0)))
-        return ranges.fetch_ranges(self._fetch, starts, lengths, gap_bytes)
+        return ranges.fetch_ranges(self._fetch, starts, lengths)
 
     def _copy_key(self, info: Mapping[str, Any]) -> str:
         return f"{self} {info.get('size')} {info.get('ETag') or self.visit}"

@@ -38,7 +38,10 @@ class RowRaster:
     dtype: np.dtype
     first_byte: int
     stride_bytes: int
-    reads_part_rows = True
+
+    @property
+    def reads_part_rows(self) -> bool:
+        return wants_part_rows(self.location)
 
     @property
     def block_shape(self) -> tuple[int, int]:
@@ -135,6 +138,11 @@ def hdf5_raster(location: Location, dataset: "h5py.Dataset") -> Raster:
     return RowRaster(
         location, dataset.shape, dataset.dtype, first_byte, dataset.shape[1] * dataset.dtype.itemsize
     )
+
+
+def wants_part_rows(location: Location) -> bool:
+    """Part of a row costs a request in a bucket, so a user may rather pay for its other bytes."""
+    return not location.options.get("whole_rows")
 
 
 def read_rows(location: Location, starts: np.ndarray, count: int, dtype: np.dtype) -> np.ndarray:

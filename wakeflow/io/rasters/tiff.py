@@ -11,7 +11,7 @@ import tifffile
 
 from wakeflow.errors import InputError
 from wakeflow.geometry.grid import Window
-from wakeflow.io.rasters.raster import read_rows, require_detected, require_size
+from wakeflow.io.rasters.raster import read_rows, require_detected, require_size, wants_part_rows
 from wakeflow.io.storage import Location
 
 # Without a handler, its remarks on a broken file would be printed beside the one clear error.
@@ -180,7 +180,9 @@ class TiffRaster:
     @classmethod
     def open(cls, location: Location, band: int = 0) -> "TiffRaster":
         header = read_header(location)
-        return cls(location, header.shape, header.block_shape, band, header.is_raw)
+        return cls(
+            location, header.shape, header.block_shape, band, header.is_raw and wants_part_rows(location)
+        )
 
     def read(self, window: Window) -> np.ndarray:
         header = read_header(self.location)
