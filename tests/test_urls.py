@@ -1,5 +1,6 @@
 """Secrets stay out of names and messages, and names tell sources apart."""
 
+import logging
 import random
 import string
 from base64 import b64decode
@@ -8,7 +9,9 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+import wakeflow
 from wakeflow import InputError
+from wakeflow.cli.main import main
 from wakeflow.errors import redact
 from wakeflow.io.storage import resolve
 from wakeflow.urls import printable, public_url, split_url
@@ -131,3 +134,25 @@ def test_any_text_is_a_url_or_is_refused_as_one():
         except InputError:
             continue
         f"{location} {location / 'a'} {location.parent} {printable(location.name)}".encode()
+
+
+@pytest.mark.usefixtures("client")
+def test_no_secret_reaches_the_log_the_catalogue_or_the_report(web, safes, tmp_path, caplog, capsys):
+    caplog.set_level(logging.DEBUG, "wakeflow")
+    rng, safe = random.Random(2), safes[0][0]
+    web.publish(safe)
+
+    def url(path):
+        password = "SECRET".join("".join(rng.choices("a1/' \"@?#", k=2)) for _ in range(3))
+        return f"{web.url.replace('//', f'//localhost:{password}@')}/{path}?sig=SECRET/'+"
+
+    good = web.url.replace("//", "//localhost:a/' SECRET@") + f"/open/{safe.name}?sig=SECRET"
+    bad = [url(f"{area}/o'hare {k}.tif") for k in range(6) for area in ("box", "open")]
+    assert main(["run", good, *bad, "--out", str(tmp_path / "catalogue")]) == 1
+    assert main(["report", str(tmp_path / "catalogue"), "--out", str(tmp_path / "report")]) == 0
+    scenes = wakeflow.open_catalogue(tmp_path / "catalogue").scenes
+    assert f"{web.url}/open/{safe.name}" in set(scenes["source"])
+    said = caplog.text + "".join(capsys.readouterr())
+    assert all(f"o'hare {k}.tif" in said for k in range(6))
+    written = b"".join(path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
+    assert "SECRET" not in said + scenes.to_csv() + written.decode("latin1")
