@@ -81,6 +81,19 @@ def test_one_acquisition_in_three_layouts_is_one_scene(tmp_path, safes):
     assert len({name for copy in copies for name in (copy.scene_id, copy.open().scene_id)}) == 1
 
 
+def test_a_delivery_is_one_scene_in_a_folder_a_glob_or_a_shells_list(tmp_path):
+    product = "S1A_IW_20240601T060000_DVP_RTC10_G_gpuned_AB12"
+    files = [f"{product}_{ending}" for ending in ("VH.tif", "VV.tif", "inc_map.tif", "ls_map.tif")]
+    files += [f"sea-0000000000-{col:010}.tif" for col in (0, 200)] + ["other.tif"]
+    for name in files:
+        (tmp_path / name).write_bytes(b"II*\0")
+    for given in (tmp_path, tmp_path / "*.tif", [tmp_path / name for name in files]):
+        assert sorted(names(given)) == [files[1], "other.tif", files[4]]
+    first = next(expand_sources(tmp_path))
+    assert (first.size_bytes, first.companions) == (8, (str(tmp_path / files[0]),))
+    assert survey_files(first.url, None, first.companions).size_bytes == 8
+
+
 def test_odd_file_names_are_listed_and_stay_apart(tmp_path):
     odd = ["M\udce1laga", "M\udce2laga", "a::b", "it's #1 50%", "new\nline", "what?"]
     for name in odd:

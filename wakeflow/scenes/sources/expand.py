@@ -1,5 +1,6 @@
 """Turn what users give (paths, folders, globs, URLs, xarray objects, STAC) into one record per scene."""
 
+import glob
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +18,7 @@ from wakeflow.scenes.sources.folders import NothingFoundError, deliveries, find_
 from wakeflow.scenes.sources.source import Source
 from wakeflow.scenes.sources.stac.listing import names_stac, sources_at, sources_in
 from wakeflow.scenes.sources.stac.presets import preset_for
-from wakeflow.urls import is_http, public_url, split_url
+from wakeflow.urls import is_http, public_url
 
 __all__ = ["Source", "describe_sources", "expand_sources"]
 
@@ -49,14 +50,11 @@ def each_source(sources: Any) -> Iterable[Any]:
         return [sources]
     if not isinstance(sources, list | tuple):
         return sources  # type: ignore[no-any-return]
-    parts = {
-        k: split_url(os.fspath(each)) for k, each in enumerate(sources) if isinstance(each, str | os.PathLike)
-    }
-    # A signature may cover only its own file.
-    paths = {k: each.scheme + each.host + each.path for k, each in parts.items() if not each.query}
+    named = {k: os.fspath(each) for k, each in enumerate(sources) if isinstance(each, str | os.PathLike)}
+    # A web server may not list the other files, and a pattern may match some that have no first file.
+    paths = {k: path for k, path in named.items() if not is_http(path) and not glob.has_magic(path)}
     grouped = deliveries(dict.fromkeys(paths.values()))
-    kept = [each for k, each in enumerate(sources) if k not in paths or paths[k] in grouped]
-    return kept or sources
+    return [each for k, each in enumerate(sources) if k not in paths or paths[k] in grouped]
 
 
 def describe_sources(sources: Iterable[Source]) -> str:

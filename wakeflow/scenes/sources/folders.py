@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 import fsspec
 
@@ -82,13 +83,13 @@ def glob_files(url: str, storage_options: Mapping[str, Any] | None) -> list[str]
 
 def deliveries(paths: Iterable[str]) -> dict[str, list[str]]:
     """The files of each scene, under the path that opens it. Masks and previews belong to none."""
-    by_folder = defaultdict(list)
+    by_folder: dict[str, dict[str, str]] = defaultdict(dict)
     for path in paths:
-        name = posixpath.basename(path)
-        by_folder[path.removesuffix(name)].append(name)
+        folder, name = posixpath.split(path)
+        by_folder[folder][unquote(name) if is_http(path) else name] = path
     return {
-        folder + first: [folder + name for name in names]
-        for folder, listed in by_folder.items()
+        listed[first]: [listed[name] for name in names]
+        for listed in by_folder.values()
         for first, names in group_files(listed).items()
     }
 
