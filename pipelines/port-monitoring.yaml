@@ -17,7 +17,7 @@ monitor:
   rules:
     - name: fast-near-the-entrance
       area: [3.8, 51.9, 4.1, 52.1]
-      min_speed_ms: 8            # about 15.5 knots
+      min_speed_kn: 15.5
     - name: under-way-without-ais
       no_ais_match: true
       min_wake_score: 2          # what the detector asks of a wake by default

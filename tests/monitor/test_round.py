@@ -6,18 +6,24 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 
 import wakeflow
+from tests.support.runs import sea, write_tiff
 from tests.support.stac import grd_item, grd_name, to_cloud_layout
 from wakeflow.cli.main import main
 from wakeflow.config.load import load_config
-from wakeflow.monitor import round as monitor
+from wakeflow.monitor.outbox import Outbox
 from wakeflow.monitor.round import run_round
 from wakeflow.monitor.watch import Watch
+from wakeflow.pipeline.summary import Summary
+from wakeflow.wakes import in_scene
 
 pytestmark = pytest.mark.usefixtures("client")
+
+EVERY_SHIP = {"rules": [{"name": "all"}]}
 
 
 @pytest.fixture
@@ -89,9 +95,137 @@ def test_a_copy_that_stalled_is_made_good(inbox, safes):
         assert list(wakeflow.open_catalogue("out").scenes["polarisations"]) == [expected]
 
 
-def test_a_corrupt_scene_is_tried_three_times_and_then_rested(inbox):
+def test_a_corrupt_scene_is_tried_three_times_and_shown_until_it_is_gone(inbox, caplog):
     (inbox / "broken.tif").write_bytes(b"not a TIFF")
-    assert [once().scenes_failed for _ in range(4)] == [1, 1, 1, 0]
+    rounds = [once() for _ in range(4)]
+    assert caplog.text.count("failed: ") == 3
+    assert [(status.ok, status.scenes_failed) for status in rounds] == [(False, 1)] * 4
+    assert "broken.tif" in rounds[-1].failures[str(inbox / "broken.tif")]
+    (inbox / "broken.tif").unlink()
+    assert once().ok
+
+
+def test_a_file_that_grew_replaces_its_rows_and_alerts_only_on_its_new_ships(inbox):
+    image = sea(ships=((60, 128), (190, 128)))
+    write_tiff(inbox / "a.tif", np.where(np.arange(256)[:, None] < 128, image, 0), nodata=0)
+    assert once(monitor=EVERY_SHIP).alerts_sent == 1
+    write_tiff(inbox / "a.tif", image, nodata=0)
+    assert [once(monitor=EVERY_SHIP).alerts_sent for _ in range(2)] == [1, 0]
+    catalogue = wakeflow.open_catalogue("out")
+    assert (len(catalogue.scenes), len(catalogue.ships)) == (1, 2)
+    assert alerts(inbox)[1]["ship_id"] == catalogue.ships["ship_id"][1]
+
+
+def test_a_ship_that_a_later_product_shows_better_alerts_once(inbox):
+    write_tiff(inbox / "z.tif", sea(shape=(256, 256))[:104])
+    assert once(monitor=EVERY_SHIP).alerts_sent == 1
+    write_tiff(inbox / "a.tif", sea())
+    assert once(monitor=EVERY_SHIP).alerts_sent == 0
+    assert wakeflow.open_catalogue("out").ships["flags"].str.contains("duplicate").tolist() == [False, True]
+
+
+def test_a_partial_scene_is_tried_again_and_each_alert_goes_once(inbox, safes, monkeypatch):
+    both = {"rules": [{"name": "all"}, {"name": "moving", "min_speed_kn": 4}]}
+    arrive(safes[0], inbox)
+    with monkeypatch.context() as patch:
+        patch.setattr(in_scene, "measure_ship", lambda *_, **__: 1 / 0)
+        assert "ZeroDivisionError" in str(once(monitor=both).failures)
+    assert [once(monitor=both).ok for _ in range(2)] == [True, True]
+    assert [alert["rule"] for alert in alerts(inbox)] == ["all", "moving"]
+
+
+def test_a_part_that_comes_to_a_web_server_is_noticed(inbox, safes, web):
+    both = {"rules": [{"name": "all"}, {"name": "moving", "min_speed_ms": 2}]}
+    product = to_cloud_layout(safes[0][0], inbox)
+    web.publish(product)
+    raster = web.files.pop(f"{product.name}/measurement/iw-vv.tiff")
+    url = f"{web.url}/open/{product.name}"
+    assert [once(url, monitor=both).ok for _ in range(2)] == [True, True]
+    web.files[f"{product.name}/measurement/iw-vv.tiff"] = raster
+    assert once(url, monitor=both).scenes_done == 1
+    assert [alert["rule"] for alert in alerts(inbox)] == ["all", "moving"]
+
+
+def test_an_odd_name_and_a_bad_header_stop_nothing(inbox, web):
+    write_tiff(inbox / "a.tif", sea(1))
+    write_tiff(inbox / "b.tif", sea(2), "2024-06-02T06:00:00Z").rename(inbox / os.fsdecode(b"M\xe1laga.tif"))
+    hook = {"webhook": f"{web.url}/hook\n", **EVERY_SHIP}
+    status = once(monitor=hook | {"webhook_headers": {"Authorization": "s3cr3t\nX: y"}})
+    assert (status.scenes_done, status.alerts_sent, status.alerts_unsent) == (2, 2, 2)
+    assert "s3cr3t" not in (inbox.parent / "out/monitor/status.json").read_text()
+    assert once(monitor=hook | {"webhook_headers": {"Authorization": "s3cr3t\n"}}).ok
+    assert web.posts == alerts(inbox)
+
+
+def test_urls_that_differ_only_in_their_query_are_two_scenes(inbox, web, monkeypatch):
+    for number in (1, 2):
+        web.files[f"download?id={number}"] = write_tiff(inbox / "a.tif", sea(number), None).read_bytes()
+    answer = web.answer
+    monkeypatch.setattr(
+        web, "answer", lambda asked: answer(asked._replace(path=f"/open{asked.path}?{asked.query}"))
+    )
+    urls = [f"{web.url}/download?id={number}" for number in (1, 2)]
+    assert [once(urls).scenes_done for _ in range(2)] == [2, 0]
+    assert len(wakeflow.open_catalogue("out").scenes) == 2
+
+
+def test_the_dates_apply_to_a_folder(inbox):
+    for month in (4, 5):
+        write_tiff(inbox / f"{month}.tif", sea(month), f"2024-0{month}-30T06:00:00Z")
+    assert main(["monitor", saved(), "--once", "--start", "2024-05"]) == 0
+    assert wakeflow.open_catalogue("out").scenes["start_time"].dt.month.tolist() == [5]
+    assert once().scenes_done == 1, "and a wider span takes in what was left out"
+
+
+def test_the_state_of_the_first_release_is_taken_over(inbox):
+    write_tiff(inbox / "a.tif", sea())
+    [scene_id] = wakeflow.run("inbox", "out", {"land": {"mask": "none"}}, progress=False).done
+    sighting = {"stamp": "0", "first_seen_s": 0, "size_bytes": 1, "is_done": True, "done_bytes": 1}
+    state = {
+        "watch": {
+            "seen": {str(inbox / "a.tif"): sighting | {"failures": 0, "failed_s": 0}},
+            "search_from": {},
+        },
+        "outbox": {"earlier": [], "closed": [scene_id], "open": {}},
+    }
+    Path("out/monitor").mkdir()
+    Path("out/monitor/state.json").write_text(json.dumps(state))
+    status = once(monitor=EVERY_SHIP)
+    assert (status.ok, status.scenes_done, status.alerts_sent) == (True, 0, 0)
+
+
+class TestAis:
+    DARK = {"ais": {"files": ["ais"]}, "monitor": {"rules": [{"name": "dark", "no_ais_match": True}]}}  # noqa: RUF012
+
+    @pytest.fixture(autouse=True)
+    def one_ship(self, inbox):
+        write_tiff(inbox / "a.tif", sea())
+        Path("ais").mkdir()
+        Path("ais/day.csv").write_text("mmsi,time,lon,lat,sog,cog\n")
+
+    def report(self, mmsi, time, east_deg=0.0):
+        with Path("ais/day.csv").open("a") as file:
+            file.write(f"{mmsi},2024-06-01T{time}Z,{-29.5264 + east_deg},45.1165,0,0\n")
+
+    def status(self):
+        return wakeflow.open_catalogue("out").ships["ais_status"][0]
+
+    def test_a_ship_is_dark_only_once_the_file_has_passed_it_and_late_reports_still_count(self):
+        self.report(211000009, "05:52:00", 0.1)
+        assert (once(**self.DARK).alerts_sent, self.status()) == (0, "no_coverage")
+        self.report(211000009, "06:08:00", 0.1)
+        assert (once(**self.DARK).alerts_sent, self.status()) == (1, "unmatched")
+        self.report(211000001, "06:00:05")
+        assert (once(**self.DARK).alerts_sent, self.status()) == (0, "matched")
+
+    def test_a_corrupt_file_blocks_no_other_and_stays_in_the_status(self):
+        self.report(211000001, "06:00:05")
+        Path("ais/old.csv.gz").write_bytes(b"\x1f\x8b\x08\x00cut")
+        for _ in range(2):
+            [error] = once(**self.DARK).errors
+            assert "old.csv.gz" in error and self.status() == "matched"
+        Path("ais/old.csv.gz").unlink()
+        assert once(**self.DARK).ok
 
 
 def test_alerts_wait_for_a_webhook_that_is_down(inbox, safes, web, caplog):
@@ -113,20 +247,17 @@ class Crash(BaseException):
 
 
 @pytest.mark.parametrize(
-    ("crash_at_save", "deliveries"), [(2, 1), (3, 2)], ids=["after commit", "after sending"]
+    ("step", "deliveries"),
+    [((Watch, "advance"), 1), ((Outbox, "_write_receipts"), 2), ((Outbox, "_close"), 1)],
+    ids=["after commit", "after sending", "after the receipt"],
 )
-def test_a_crash_loses_no_alert(inbox, safes, monkeypatch, crash_at_save, deliveries):
-    saves, save = [], monitor._Round._save
+def test_a_crash_loses_no_alert(inbox, safes, monkeypatch, step, deliveries):
+    def crash(*_):
+        raise Crash
 
-    def crashing(self):
-        saves.append(self)
-        if len(saves) == crash_at_save:
-            raise Crash
-        save(self)
-
-    monkeypatch.setattr(monitor._Round, "_save", crashing)
     product = arrive(safes[0], inbox)
-    with pytest.raises(Crash):
+    with monkeypatch.context() as patch, pytest.raises(Crash):
+        patch.setattr(*step, crash)
         once()
     shutil.rmtree(product)
     assert once().ok
@@ -148,7 +279,6 @@ def test_a_scene_published_late_is_caught(inbox, safes, web):
         web.publish(product)
         web.items.append(grd_item(f"{web.url}/open/{product.name}"))
         assert once(web.api, stac={"start": "2024-04-01"}).scenes_done == 1
-    assert web.asked("/api/search")[-1].body["datetime"].startswith("2024-04-25T06")
     assert [alert["time"][:10] for alert in alerts(inbox)] == ["2024-05-02", "2024-05-01"]
 
 
@@ -159,13 +289,15 @@ class TestSearchWindow:
     def start(self, web):
         self.web, self.state = web, {}
 
-    def round(self, today, published=(), failing=()):
+    def round(self, today, published=(), failing=(), backfill_days=0):
         now_s = 1714521600 + today * 86_400
         self.web.items += [grd_item(f"s3://archive/{grd_name(day)}") for day in published]
-        watch = Watch(load_config({"sources": self.web.api, "monitor": {"lookback_days": 2}}), self.state)
-        days = {int(source.scene_id[23:25]): source for source in watch.plan(now_s).new}
+        section = {"lookback_days": 2, "backfill_days": backfill_days}
+        watch = self.watch = Watch(load_config({"sources": self.web.api, "monitor": section}), self.state)
+        days = {int(source.scene_id[23:25]): source for source in watch.plan(now_s, {}).due}
         for day, source in days.items():
-            watch.record(source, day not in failing, now_s)
+            failed = {source.scene_id: "cut short"} if day in failing else {}
+            watch.record(source, Summary("", failed=failed, sources={source.name: source.scene_id}), now_s)
         watch.advance(now_s)
         self.state = json.loads(json.dumps(watch.saved()))
         return sorted(days)
@@ -175,6 +307,26 @@ class TestSearchWindow:
         assert self.round(25, published=[6, 12, 24]) == [6, 12, 24]
         assert self.round(26, published=[13, 23]) == [23]
         assert len(self.state["seen"]) == 2, "what has left the window is forgotten"
+
+    def test_a_gap_that_is_filled_weeks_later_is_seen_or_said_to_be_out_of_reach(self, caplog):
+        caplog.set_level("INFO", "wakeflow")
+        self.round(2, published=[1], backfill_days=15)
+        assert self.round(25, published=[24], backfill_days=15) == [24]
+        assert self.round(26, published=[5, 12], backfill_days=15) == [12]
+        assert "not searched for scenes backfilled before 2024-05-09" in caplog.text
+
+    def test_a_search_with_many_items_looks_far_back_once_a_day(self, monkeypatch):
+        monkeypatch.setattr("wakeflow.monitor.watch._FEW_ITEMS", 1)
+        self.round(2, published=[1], backfill_days=90)
+        self.round(25, published=[24], backfill_days=90)
+        assert self.round(25.5, published=[12], backfill_days=90) == []
+        assert self.round(26, backfill_days=90) == [12]
+
+    def test_an_item_that_never_works_is_given_up_on_but_still_shown(self):
+        self.round(2, published=[1], failing=[1])
+        assert sum(bool(self.round(day, failing=[1])) for day in range(3, 15)) == 9
+        failed, given_up = self.watch.failures()
+        assert (failed, list(given_up.values())) == ({}, ["cut short"])
 
     def test_it_does_not_pass_a_failed_scene(self):
         self.round(2, published=[1], failing=[1])

@@ -3,16 +3,16 @@
 import json
 import shutil
 from datetime import datetime
+from pathlib import Path
 
 import numpy as np
 import pytest
 import shapely
 
 from wakeflow.catalogue.write import CatalogueWriter
-from wakeflow.config.load import load_config
 from wakeflow.errors import InputError, WakeflowError
 from wakeflow.pipeline import archive
-from wakeflow.pipeline.resume import Science
+from wakeflow.pipeline.recipe import ALGORITHMS
 from wakeflow.simulation import Ship, simulate_scene
 
 L1 = {"wakes": {"prior": "l1"}}
@@ -74,7 +74,7 @@ def test_settings_that_change_no_result_do_not_count(run, chips, out):
     run(chips[0], out.url)
     config = {
         "execution": {"block_px": 256},
-        "wakes": {"prior": "gmc"},
+        "wakes": {"prior": "gmc", "paper": {"gamma": 0.5}},
         "storage_options": {"key": "hunter2"},
     }
     assert run(chips[:2], out.url, config).skipped
@@ -124,16 +124,20 @@ def test_a_changed_mask_or_area_is_noticed(run, scenes, out, tmp_path):
         run(scenes[1], out.url, config)
 
 
-def test_a_matching_grd_is_recorded_without_its_signature_and_sent_as_a_whole_path(tmp_path, monkeypatch):
-    def science(grd):
-        return Science.of(load_config({"scenes": {"matching_grd": grd}}), None, None)
-
-    first, renewed = (science(f"memory://grd/a.SAFE?sig={word}") for word in ("SECRET", "OTHER"))
-    assert first.digest == renewed.digest
-    assert "SECRET" not in first.changes_from({}) + json.dumps(first.record)
-    assert first.scenes.matching_grd.endswith("SECRET")
-    monkeypatch.chdir(tmp_path)
-    assert science("grd").scenes.matching_grd == str(tmp_path / "grd")
+def test_a_released_catalogue_is_continued_and_brought_up_to_date(run, chips, out, tmp_path, caplog):
+    shutil.unpack_archive(Path(__file__).parents[1] / "catalogue" / "version-1.zip", out.url)
+    old = out.open().scenes.query("status == 'done'")["scene_id"].tolist()
+    products = [tmp_path / f"{scene_id}_AB12.SAFE" for scene_id in old]
+    for product in products:
+        simulate_scene(product, shape=(128, 128), ships=0)
+    with pytest.raises(InputError, match="prior was gmc, now l1"):
+        run(chips[0], out.url, L1)
+    summary = run([*products, chips[0]], out.url)
+    assert (summary.skipped, len(summary.done), len(out.open().ships)) == (old, 1, 3)
+    assert "2 scenes from an earlier version" in caplog.text and "other settings" not in caplog.text
+    for redone in (old, []):
+        assert run([*products, chips[0]], out.url, reprocess="changed").done == redone
+    assert out.open().scenes.query("status == 'done'")["algorithms"].tolist() == [ALGORITHMS] * 3
 
 
 def test_a_store_that_takes_nothing_stops_the_run(run, chips, out, monkeypatch):

@@ -3,13 +3,18 @@ import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
+import shapely
 
 from tests.support.clusters import wait_until
+from tests.support.runs import sea, write_tiff
 from wakeflow.cli.main import main
+from wakeflow.scenes.readers import images
 
 
 @pytest.fixture
@@ -76,6 +81,74 @@ def test_a_dry_run_lists_and_writes_nothing(command, tmp_path):
     code, printed, _ = command("sea.npy", "missing.tif", "--out", "catalogue", "--dry-run")
     assert code == 1 and "sea.npy" in printed and "1 scene, 32.9 kB" in printed
     assert not (tmp_path / "catalogue").exists()
+
+
+def test_a_dry_run_shows_what_the_run_would_skip_redo_and_refuse(command, tmp_path):
+    def actions(printed):
+        return [line.split()[0] for line in printed.splitlines()[:-1]]
+
+    write_tiff("in/a.tif", sea(1, ()))
+    command("sea.npy", "in", "--out", "catalogue")
+    write_tiff("in/a.tif", sea(2, ()))
+    write_tiff("in/b.tif", sea(3, ()))
+    write_tiff("in/copy/b.tif", sea(3, ()))
+    before = {path: path.read_bytes() for path in tmp_path.glob("catalogue/**/*") if path.is_file()}
+    words = ["sea.npy", "in", "--out", "catalogue", "--dry-run"]
+    code, printed, _ = command(*words)
+    assert (code, actions(printed)) == (0, ["skip", "redo", "do", "skip"])
+    (tmp_path / "l1.yaml").write_text("wakes: {prior: l1}")
+    code, printed, [line] = command(*words, "--config", "l1.yaml")
+    assert (code, actions(printed)[:3]) == (2, ["refuse"] * 3) and "wakes.prior was gmc" in line
+    assert "(other settings)" in command(*words, "--config", "l1.yaml", "--reprocess-changed")[1]
+    assert command("sea.npy", "--out", ".", "--dry-run")[0] == 2
+    assert before == {path: path.read_bytes() for path in tmp_path.glob("catalogue/**/*") if path.is_file()}
+
+
+def test_dates_and_a_limit_apply_to_each_source(command, safes):
+    def chosen(*words):
+        _, printed, lines = command("in", safes[0][0].parent, "sea.npy", "--dry-run", *words)
+        return [Path(line.split()[-1]).name[:25] for line in printed.splitlines()[:-1]], "".join(lines)
+
+    for month in (4, 5, 6):
+        write_tiff(f"in/{month}.tif", sea(month, ()), f"2024-0{month}-30T06:00:00Z")
+    first, second = (f"S1A_IW_GRDH_1SDV_2024050{day}" for day in (1, 2))
+    assert chosen("--max-items", 1)[0] == ["4.tif", first, "sea.npy"]
+    assert chosen("--start", "2024-05-02", "--max-items", 1)[0] == ["5.tif", second]
+    names, said = chosen("--start", "2024-04", "--end", "2024-04")
+    assert names == ["4.tif"] and "outside the dates: 5 scenes" in said and "want of a date" in said
+    code, _, lines = command("in", "--out", "catalogue", "--start", "2025")
+    assert code == 2 and "no scene matches the sources and the dates" in lines[-1]
+
+
+@pytest.mark.parametrize("reason", ["all land", "all no data", "outside the area"])
+def test_a_search_of_nothing_is_not_reported_as_no_ships(command, tmp_path, reason):
+    write_tiff("a.tif", sea() * (np.nan if reason == "all no data" else 1))
+    (tmp_path / "land.geojson").write_text(shapely.to_geojson(shapely.box(-31, 44, -29, 46)))
+    (tmp_path / "land.yaml").write_text("land: {mask: land.geojson}")
+    words = {"all land": ["--config", "land.yaml"], "outside the area": ["--aoi", "45,-30,46,-29"]}
+    code, printed, lines = command("a.tif", "--out", "catalogue", *words.get(reason, []))
+    assert code == 0 and "Nothing was searched in 1 scene" in printed and reason in printed
+    assert "0 ships" not in printed + "".join(lines)
+    if reason == "outside the area":
+        assert "-29.5" in lines[-1] and "swapped" in lines[-1]
+
+
+def test_a_guess_is_printed_and_not_for_every_file_of_an_archive(command, monkeypatch):
+    open_product = images.open_product
+    monkeypatch.setattr(
+        images, "open_product", lambda *given: replace(open_product(*given), warnings=("hm",))
+    )
+    for seed in range(5):
+        write_tiff(f"in/{seed}.tif", sea(seed, (), (64, 64)))
+    lines = [line for line in command("in", "--out", "catalogue")[2] if line.endswith(": hm")]
+    assert len(lines) == 4 and "2 scenes more" in lines[-1]
+
+
+def test_an_implausible_number_of_detections_is_announced_before_their_tiles(command, monkeypatch):
+    monkeypatch.setattr("wakeflow.pipeline.archive._PLAUSIBLE_SHIPS", 1)
+    write_tiff("a.tif", sea(0, [(row, col) for row in (60, 190) for col in (60, 190)]))
+    first, last = command("a.tif", "--out", "catalogue")[2]
+    assert "4 detections in 0.1 million pixels" in first and last.startswith("[1/1]")
 
 
 def test_ctrl_c_ends_the_command_and_its_own_cluster_which_listened_on_loopback_only(tmp_path):

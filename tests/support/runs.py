@@ -5,9 +5,12 @@ import multiprocessing
 import os
 import signal
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import fsspec
+import numpy as np
 import pandas as pd
+import rasterio
 import xarray as xr
 from geopandas.testing import assert_geodataframe_equal
 
@@ -22,6 +25,25 @@ _DIFFER_BETWEEN_RUNS = ["processed_time", "timings", "tiles"]
 def plain_ships(courses):
     """Ships at (row, col, heading) whose wakes are hard to miss: these tests are not of the detector."""
     return [Ship(*course, wake=WakeLook(turbulent_db=-6)) for course in courses]
+
+
+def sea(seed=0, ships=((100, 128),), shape=(256, 256)):
+    """Power, with a bright hull at each (row, col)."""
+    image = np.random.default_rng(seed).gamma(5, 0.002, shape).astype("f4")
+    for row, col in ships:
+        image[row - 6 : row + 6, col - 1 : col + 2] = 3
+    return image
+
+
+def write_tiff(path, image, time="2024-06-01T06:00:00Z", **profile):
+    """Ten-metre pixels in the open Atlantic."""
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    profile |= {"height": image.shape[0], "width": image.shape[1], "count": 1, "dtype": image.dtype}
+    profile |= {"crs": "EPSG:32626", "transform": rasterio.Affine(10, 0, 300_000, 0, -10, 5_000_000)}
+    with rasterio.open(path, "w", driver="GTiff", **profile) as file:
+        file.update_tags(scale="power", looks=5, resolution_m=20, **({"time": time} if time else {}))
+        file.write(image, 1)
+    return path
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,12 @@ def main(args: argparse.Namespace) -> int:
     if args.file is None:
         print(f"{_HEADER}\n{template(Config)}", end="")
         return 0
-    changed = list(changed_settings(load_config(args.file)))
+    config = load_config(args.file)
+    if config.monitor.rules:
+        from wakeflow.monitor.alerts import check_flags
+
+        check_flags(config.monitor.rules)
+    changed = list(changed_settings(config))
     print("The configuration is valid. It sets:" if changed else "The configuration is valid: all defaults.")
     for line in changed:
         print(f"  {line}")

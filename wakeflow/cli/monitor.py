@@ -25,13 +25,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     mode.add_argument(
         "--check", action="store_true", help="exit 0 if the last round was recent and went well"
     )
+    parser.add_argument("--start", metavar="DATE", help="the first date or time, as 2024-05 or 2024-05-01")
+    parser.add_argument("--end", metavar="DATE", help="the last date or time")
     parser.add_argument("--json-logs", action="store_true", help="log one JSON object a line")
 
 
 def main(args: argparse.Namespace) -> int:
     from wakeflow.config.load import load_config
 
-    config = load_config(args.config)
+    config = load_config(args.config, {"stac": {"start": args.start, "end": args.end}})
     if args.check:
         from wakeflow.monitor.status import check_health
 

@@ -11,11 +11,16 @@ from wakeflow.pipeline.cluster import fork_server
 
 if TYPE_CHECKING:
     from wakeflow.config.load import Config
+    from wakeflow.pipeline.resume import Reprocess
+
+_log = logging.getLogger("wakeflow")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     allow_negative_boxes(parser)
-    parser.epilog = "Exit 0: all done. 1: some scenes failed. 2: bad usage, or no input could be read."
+    parser.epilog = (
+        "Exit 0: all done. 1: some scenes failed or are partial. 2: bad usage, or no input could be read."
+    )
     add = parser.add_argument
     add(
         "sources",
@@ -30,15 +35,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="a running Dask scheduler; default: a local cluster")
     add("--workers", type=int, metavar="N", help="workers to start; default: one per core")
     add_storage_option(parser)
-    add("--dry-run", action="store_true", help="list the scenes and their sizes, and write nothing")
+    add(
+        "--dry-run",
+        action="store_true",
+        help="show what would be done, skipped or refused, and write nothing",
+    )
     add = parser.add_mutually_exclusive_group().add_argument
     add("--reprocess", action="store_true", help="replace scenes that are already done")
-    add("--reprocess-changed", action="store_true", help="replace only scenes made with other settings")
-    add = parser.add_argument_group("STAC search").add_argument
-    add("--start", metavar="DATE", help="the first date or time, as 2024-05-01")
+    add(
+        "--reprocess-changed",
+        action="store_true",
+        help="replace scenes made with other settings or older algorithms",
+    )
+    add = parser.add_argument_group("which scenes").add_argument
+    add("--start", metavar="DATE", help="the first date or time, as 2024-05 or 2024-05-01")
     add("--end", metavar="DATE", help="the last date or time")
-    add("--collection", action="append", metavar="ID", help="a collection to search; repeatable")
-    add("--max-items", type=int, metavar="N", help="stop after this many items from one source")
+    add("--collection", action="append", metavar="ID", help="a STAC collection to search; repeatable")
+    add("--max-items", type=int, metavar="N", help="stop after this many scenes from one source")
 
 
 def main(args: argparse.Namespace) -> int:
@@ -47,7 +60,15 @@ def main(args: argparse.Namespace) -> int:
     config = _configuration(args)
     if not config.sources:
         raise InputError("no sources: name some, or set 'sources' in the configuration")
-    return _list_scenes(config) if args.dry_run else _run(config, args)
+    handler = _ToStandardError()
+    _log.addHandler(handler)
+    _log.setLevel(logging.INFO)
+    try:
+        return (_dry_run if args.dry_run else _run)(
+            config, "changed" if args.reprocess_changed else args.reprocess
+        )
+    finally:
+        _log.removeHandler(handler)
 
 
 def _configuration(args: argparse.Namespace) -> "Config":
@@ -70,37 +91,42 @@ def _configuration(args: argparse.Namespace) -> "Config":
     return load_config(args.config, overrides)
 
 
-def _list_scenes(config: "Config") -> int:
-    from wakeflow.scenes.sources.expand import describe_sources, expand_sources
+def _dry_run(config: "Config", reprocess: "Reprocess") -> int:
+    from wakeflow.pipeline.plan import dry_run
 
-    sources = list(expand_sources(config.sources, config.storage_options, config.stac, config.aoi))
-    print(describe_sources(sources))
-    problems = sum(source.problem is not None for source in sources)
-    return 0 if not problems else 2 if problems == len(sources) else 1
+    preview = dry_run(config, reprocess)
+    print(preview)
+    if preview.refusal:
+        raise InputError(preview.refusal)
+    if not preview.lines:
+        raise _no_match(config)
+    return 0 if not preview.failures else 2 if preview.failures == len(preview.lines) else 1
 
 
-def _run(config: "Config", args: argparse.Namespace) -> int:
+def _run(config: "Config", reprocess: "Reprocess") -> int:
     from wakeflow.pipeline.cluster.workers import RunStoppedError
     from wakeflow.pipeline.run import run
 
-    log, handler = logging.getLogger("wakeflow"), _ToStandardError()
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
     # It would add tracebacks to the line that says the scheduler was lost.
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
-        summary = run(config=config, reprocess="changed" if args.reprocess_changed else args.reprocess)
+        summary = run(config=config, reprocess=reprocess)
     except RunStoppedError as error:
-        log.error("%s", error)
+        _log.error("%s", error)
         return 1
-    finally:
-        log.removeHandler(handler)
     print(summary)
     if summary.done or summary.skipped or summary.unreadable < len(summary.failed):
-        return 1 if summary.failed else 0
+        return 1 if summary.failed or summary.errors else 0
     if not summary.failed:
-        raise InputError("no scene matches the sources")
+        raise _no_match(config)
     return 2
+
+
+def _no_match(config: "Config") -> InputError:
+    limits = ["the area"] * (config.aoi is not None) + ["the dates"] * bool(
+        config.stac.start or config.stac.end
+    )
+    return InputError(f"nothing was searched: no scene matches {' and '.join(['the sources', *limits])}")
 
 
 class _ToStandardError(logging.Handler):

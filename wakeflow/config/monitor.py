@@ -5,6 +5,7 @@ from typing import Self
 from pydantic import Field, field_validator, model_validator
 
 from wakeflow.config.base import Settings
+from wakeflow.geometry.motion import KNOT_MS
 
 
 class AlertRule(Settings):
@@ -18,6 +19,8 @@ class AlertRule(Settings):
     )
     min_speed_ms: float | None = Field(default=None, ge=0, description="Lowest measured speed.")
     max_speed_ms: float | None = Field(default=None, ge=0, description="Highest measured speed.")
+    min_speed_kn: float | None = Field(default=None, ge=0, description="Lowest measured speed, in knots.")
+    max_speed_kn: float | None = Field(default=None, ge=0, description="Highest measured speed, in knots.")
     min_wake_score: float | None = Field(default=None, description="Lowest score of a wake that was found.")
     min_length_m: float | None = Field(default=None, ge=0, description="Shortest hull.")
     no_ais_match: bool = Field(
@@ -26,11 +29,26 @@ class AlertRule(Settings):
     ignore_flags: tuple[str, ...] = Field(
         default=(), description="Detections with any of these flags raise nothing."
     )
+    allow_flags: tuple[str, ...] = Field(
+        default=(), description="Flags, such as doubtful, that set a detection aside but not for this rule."
+    )
+
+    @property
+    def speeds_ms(self) -> tuple[float | None, float | None]:
+        """The lowest and the highest speed, in whichever unit they were given."""
+        return (
+            self.min_speed_ms if self.min_speed_kn is None else self.min_speed_kn * KNOT_MS,
+            self.max_speed_ms if self.max_speed_kn is None else self.max_speed_kn * KNOT_MS,
+        )
 
     @model_validator(mode="after")
     def _can_be_met(self) -> Self:
-        if self.max_speed_ms is not None and self.max_speed_ms < (self.min_speed_ms or 0):
-            raise ValueError(f"rule {self.name!r}: max_speed_ms is below min_speed_ms")
+        for end in ("min", "max"):
+            if None not in (getattr(self, f"{end}_speed_ms"), getattr(self, f"{end}_speed_kn")):
+                raise ValueError(f"rule {self.name!r}: give {end}_speed_ms or {end}_speed_kn, not both")
+        lowest_ms, highest_ms = self.speeds_ms
+        if highest_ms is not None and highest_ms < (lowest_ms or 0):
+            raise ValueError(f"rule {self.name!r}: max_speed is below min_speed")
         return self
 
 
@@ -40,6 +58,12 @@ class MonitorSettings(Settings):
     interval_s: float = Field(default=900, gt=0, description="Pause between rounds.")
     lookback_days: float = Field(
         default=7, gt=0, le=3650, description="How late a STAC scene, or a scene's AIS, may arrive."
+    )
+    backfill_days: float = Field(
+        default=90,
+        ge=0,
+        le=3650,
+        description="How far back a daily STAC search looks for still later scenes.",
     )
     settle_s: float = Field(
         default=60,
@@ -55,6 +79,9 @@ class MonitorSettings(Settings):
     webhook_headers: dict[str, str] = Field(
         default={}, repr=False, description="Headers sent to the webhook."
     )
+    webhook_timeout_s: float = Field(
+        default=30, gt=0, le=600, description="The longest that one alert may take, with its retries."
+    )
     alerts_file: str | None = Field(
         default=None, description="Local JSON Lines file that alerts are appended to."
     )
@@ -67,6 +94,7 @@ class MonitorSettings(Settings):
     @field_validator("webhook")
     @classmethod
     def _is_http(cls, url: str | None) -> str | None:
+        url = url and url.strip()  # a secret that was saved with `echo` ends in a newline
         if url and not url.startswith(("http://", "https://")):
             raise ValueError("the webhook must be an http:// or https:// URL")
         return url or None

@@ -1,23 +1,28 @@
 """Which ships raise alerts, what an alert says, and the two places it can go."""
 
+import difflib
 import hashlib
+import itertools
 import json
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 import shapely
 
 from wakeflow.ais.summary import UNMATCHED
+from wakeflow.catalogue.flags import MEANINGS, SET_ASIDE, has_flag, is_set_aside, with_flag
 from wakeflow.config.monitor import AlertRule, MonitorSettings
 from wakeflow.errors import InputError
+from wakeflow.geometry.motion import KNOT_MS
 from wakeflow.io.aoi import read_aoi
 from wakeflow.io.http import open_http
+from wakeflow.urls import split_url
 
 Alert = dict[str, Any]
 Sink = Callable[[Alert], None]
@@ -33,6 +38,7 @@ class Rules:
     """A condition on something that was not measured is not met."""
 
     def __init__(self, rules: Sequence[AlertRule], storage_options: Mapping[str, Any] | None = None) -> None:
+        check_flags(rules)
         self._rules = rules
         self._areas = {rule.name: read_aoi(rule.area, storage_options) for rule in rules if rule.area}
 
@@ -52,21 +58,34 @@ class Rules:
             # A moving ship is imaged up to a kilometre from where it is.
             lon, lat = (ships[f"true_{axis}"].fillna(ships[axis]).astype(float) for axis in ("lon", "lat"))
             meets &= shapely.intersects_xy(self._areas[rule.name], lon, lat)
-        if rule.min_speed_ms is not None:
-            meets &= ships["speed_ms"] >= rule.min_speed_ms
-        if rule.max_speed_ms is not None:
-            meets &= ships["speed_ms"] <= rule.max_speed_ms
+        lowest_ms, highest_ms = rule.speeds_ms
+        if lowest_ms is not None:
+            meets &= ships["speed_ms"] >= lowest_ms
+        if highest_ms is not None:
+            meets &= ships["speed_ms"] <= highest_ms
         if rule.min_wake_score is not None:
             meets &= ships["wake_found"] & (ships["wake_score"] >= rule.min_wake_score)
         if rule.min_length_m is not None:
             meets &= ships["length_m"] >= rule.min_length_m
         if rule.no_ais_match:
             meets &= ships["ais_status"] == UNMATCHED
-        if rule.ignore_flags:
-            meets &= (
-                ships["flags"].fillna("").str.split(",").map(set(rule.ignore_flags).isdisjoint).astype(bool)
-            )
-        return meets.fillna(False).astype(bool)
+        flags = ships["flags"]
+        meets &= ~has_flag(flags, rule.ignore_flags)
+        for allowed in rule.allow_flags:
+            flags = with_flag(flags, allowed, np.zeros(len(flags), bool))
+        return (meets & ~is_set_aside(flags)).fillna(False).astype(bool)
+
+
+def check_flags(rules: Sequence[AlertRule]) -> None:
+    """A misspelt flag would match nothing, and so silently let alerts through."""
+    choices = {"ignore_flags": sorted(MEANINGS), "allow_flags": sorted(SET_ASIDE)}
+    for rule, (key, known) in itertools.product(rules, choices.items()):
+        for flag in getattr(rule, key):
+            if flag not in known:
+                close = difflib.get_close_matches(flag.lower(), known, 1)
+                hint = f"did you mean {close[0]!r}?" if close else f"it takes {', '.join(known)}"
+                hint = "list each flag by itself, as [a, b]" if "," in flag else hint
+                raise InputError(f"rule {rule.name!r}: {key} has an unknown flag {flag!r}: {hint}")
 
 
 def sinks(settings: MonitorSettings) -> dict[str, Sink]:
@@ -75,7 +94,9 @@ def sinks(settings: MonitorSettings) -> dict[str, Sink]:
     if settings.alerts_file:
         found["file"] = partial(_append, Path(settings.alerts_file).expanduser())
     if settings.webhook:
-        found["webhook"] = partial(_post, settings.webhook, settings.webhook_headers)
+        found["webhook"] = partial(
+            _post, settings.webhook, settings.webhook_headers, settings.webhook_timeout_s
+        )
     if settings.rules and not found:
         raise InputError(
             "monitor.rules has nowhere to send alerts: set monitor.webhook or monitor.alerts_file"
@@ -94,10 +115,11 @@ def _alert(rule: str, ship: dict[str, Any]) -> Alert:
         facts.append(f"lon {ship['lon']:.4f}, lat {ship['lat']:.4f}")
     if ship["heading_deg"] is not None:
         facts.append(f"heading {ship['heading_deg']:.0f}°")
-    if ship["speed_ms"] is not None:
-        facts.append(f"{ship['speed_ms']:.1f} m/s")
+    speed_kn = None if ship["speed_ms"] is None else ship["speed_ms"] / KNOT_MS
+    if speed_kn is not None:
+        facts.append(f"{ship['speed_ms']:.1f} m/s ({speed_kn:.1f} kn)")
     # Chat services show the field called "text".
-    return {"id": identity, "rule": rule, "text": ", ".join(facts), **ship}
+    return {"id": identity, "rule": rule, "text": ", ".join(facts), **ship, "speed_kn": speed_kn}
 
 
 def _append(path: Path, alert: Alert) -> None:
@@ -111,7 +133,7 @@ def _append(path: Path, alert: Alert) -> None:
         os.fsync(file.fileno())
 
 
-def _post(url: str, headers: Mapping[str, str], alert: Alert) -> None:
+def _post(url: str, headers: Mapping[str, str], timeout_s: float, alert: Alert) -> None:
     # The path of a webhook is often its password.
-    store, path = open_http(url, label=f"the webhook at {urlsplit(url).hostname}")
-    store.request(path, alert, {"Idempotency-Key": alert["id"], **headers})
+    store, path = open_http(url, label=f"the webhook at {split_url(url).host}")
+    store.request(path, alert, {"Idempotency-Key": alert["id"], **headers}, timeout_s)

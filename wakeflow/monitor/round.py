@@ -4,13 +4,15 @@ import json
 import logging
 import time
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 from distributed import Client
 
+from wakeflow.catalogue.schema import DONE
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.config.load import Config
-from wakeflow.errors import InputError, WakeflowError
+from wakeflow.errors import InputError
 from wakeflow.monitor.outbox import Outbox
 from wakeflow.monitor.status import Status, state_store, write_status
 from wakeflow.monitor.watch import Watch
@@ -32,11 +34,12 @@ def run_round(config: Config, client: Client | None = None) -> Status:
         raise InputError("a monitor's configuration needs 'sources' and 'out'")
     status = Status(started=datetime.now(UTC))
     monitor = _Round(config, status)
-    try:
-        monitor.process(client)
-        monitor.alert()
-    except (WakeflowError, OSError) as error:
-        status.errors.append(describe_error(error))
+    for step in (partial(monitor.process, client), monitor.alert):
+        try:
+            step()
+        except Exception as error:  # The scenes that were committed still get their alerts, and a status.
+            status.errors.append(describe_error(error))
+    status.failures, status.given_up = monitor.watch.failures()
     status.finished = datetime.now(UTC)
     for message in status.errors:
         _log.error("%s", message)
@@ -51,45 +54,37 @@ class _Round:
         self._writer = CatalogueWriter(str(config.out), config.catalogue_options)
         self._store = state_store(config)
         state = self._load()
-        self._watch = Watch(config, state.get("watch", {}))
-        self._outbox = Outbox(config, self._writer, state.get("outbox"))
+        self.watch = Watch(config, state.get("watch", {}))
+        self._outbox = Outbox(config, self._writer, self._store, state.get("outbox"))
 
     def process(self, client: Client | None) -> None:
-        plan = self._watch.plan(time.time())
+        done = {key: state.source for key, state in self._writer.finished().items() if state.status == DONE}
+        plan = self.watch.plan(time.time(), done)
         self._status.errors += plan.errors
         self._status.scenes_seen, self._status.scenes_waiting = plan.seen, plan.waiting
+        self._outbox.expect(plan.due)
         # Saved first, so that after a crash the scenes of this round are not taken for an older archive.
         self._save()
-        for sources, reprocess in ((plan.new, False), (plan.grown, True)):
-            try:
-                if sources:
-                    self._run(sources, reprocess, client)
-            except (WakeflowError, OSError) as error:
-                # The scenes that were committed before this still get their alerts.
-                self._status.errors.append(describe_error(error))
-        self._watch.advance(time.time())
+        if plan.due:
+            self._run(plan.due, client)
+        self.watch.advance(time.time())
         self._save()
 
     def alert(self) -> None:
-        delivery = self._outbox.send(time.time(), self._save)
+        delivery = self._outbox.send(time.time())
         self._status.alerts_sent, self._status.alerts_unsent = delivery.sent, delivery.unsent
         self._status.errors += delivery.errors
         self._save()
 
-    def _run(self, sources: list[Source], reprocess: bool, client: Client | None) -> None:
+    def _run(self, sources: list[Source], client: Client | None) -> None:
         # The outbox matches AIS, because it may have to wait for the files.
         config = self._config.model_copy(update={"ais": self._config.ais.model_copy(update={"files": ()})})
-        summary = run(sources, config=config, client=client, reprocess=reprocess, progress=False)
-        finished = {*summary.done, *summary.skipped} - set(summary.failed)
-        names = {state.source for key, state in self._writer.finished().items() if key in finished}
+        summary = run(sources, config=config, client=client, progress=False)
         for source in sources:
-            is_done = not summary.failed or source.scene_id in finished or source.name in names
-            self._watch.record(source, is_done, time.time())
-        self._outbox.include(finished)
-        self._outbox.reopen(summary.done)
-        self._status.scenes_done += len(summary.done)
-        self._status.scenes_failed += len(summary.failed)
-        self._status.ships += summary.ships
+            self.watch.record(source, summary, time.time())
+        self._outbox.include([*summary.done, *summary.partial, *summary.skipped])
+        self._status.scenes_done, self._status.ships = len(summary.done), summary.ships
+        self._status.scenes_not_searched = len(summary.not_searched)
 
     def _load(self) -> dict[str, Any]:
         try:
@@ -102,5 +97,5 @@ class _Round:
             ) from None
 
     def _save(self) -> None:
-        state = {"watch": self._watch.saved(), "outbox": self._outbox.saved()}
+        state = {"watch": self.watch.saved(), "outbox": self._outbox.saved()}
         self._store.put(_STATE, json.dumps(state).encode())

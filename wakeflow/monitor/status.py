@@ -7,7 +7,7 @@ from typing import Any
 
 from wakeflow.config.load import Config
 from wakeflow.errors import InputError
-from wakeflow.io.store import Store
+from wakeflow.io.storage import Store
 from wakeflow.pipeline.summary import counted
 
 _STATUS = "status.json"
@@ -21,7 +21,8 @@ class Status:
     scenes_seen: int = 0
     """All that the sources list, new or not."""
     scenes_done: int = 0
-    scenes_failed: int = 0
+    scenes_not_searched: int = 0
+    """Of those done: all land, all no data, or outside the area."""
     scenes_waiting: int = 0
     """Still being copied."""
     ships: int = 0
@@ -29,6 +30,14 @@ class Status:
     """Deliveries: an alert that goes to the webhook and to the file counts twice."""
     alerts_unsent: int = 0
     errors: list[str] = field(default_factory=list)
+    failures: dict[str, str] = field(default_factory=dict)
+    """The cause, by source, of each scene that is still failed, in this round or since an earlier one."""
+    given_up: dict[str, str] = field(default_factory=dict)
+    """The same for STAC items that are tried no more."""
+
+    @property
+    def scenes_failed(self) -> int:
+        return len(self.failures)
 
     @property
     def ok(self) -> bool:
@@ -36,14 +45,16 @@ class Status:
 
     def as_json(self) -> dict[str, Any]:
         fields = asdict(self).items()
-        return {"ok": self.ok} | {
+        return {"ok": self.ok, "scenes_failed": self.scenes_failed} | {
             name: value.isoformat() if isinstance(value, datetime) else value for name, value in fields
         }
 
     def __str__(self) -> str:
         parts = [
             f"{counted(self.scenes_done, 'scene')} done",
+            self.scenes_not_searched and f"nothing searched in {self.scenes_not_searched:,}",
             self.scenes_failed and f"{self.scenes_failed:,} failed",
+            self.given_up and f"{len(self.given_up):,} given up on",
             self.scenes_waiting and f"{self.scenes_waiting:,} still being copied",
             counted(self.ships, "ship"),
             f"{counted(self.alerts_sent, 'alert')} sent",
@@ -69,7 +80,10 @@ def check_health(config: Config) -> tuple[bool, str]:
     try:
         status = json.loads(store.read(_STATUS))
         age_s = (datetime.now(UTC) - datetime.fromisoformat(status["finished"])).total_seconds()
-        problems = status["errors"] or [f"{counted(status['scenes_failed'], 'scene')} failed"]
+        problems = status["errors"] + [f"{counted(status['scenes_failed'], 'scene')} failed"] * bool(
+            status["scenes_failed"]
+        )
+        problems += list(status.get("failures", {}).values())[:1]
     except FileNotFoundError:
         return False, f"no round has finished yet: {store.name} has no {_STATUS}"
     except (ValueError, KeyError, TypeError):

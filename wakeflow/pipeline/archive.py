@@ -1,26 +1,41 @@
-"""Many scenes through one catalogue: each is skipped, committed, or recorded as failed with its cause."""
+"""Many scenes through one catalogue: each is skipped, committed, or recorded as failed with its cause.
+
+Sources are taken in passes. A copy of a scene that is in hand waits for the next pass, which skips it if the
+scene came out whole, and tries it if not.
+"""
 
 import logging
 import posixpath
+from collections import Counter
 from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import partial
+from typing import Any
 
+import pandas as pd
+import shapely
 from distributed import Client
 
 from wakeflow.errors import InputError
+from wakeflow.io.aoi import missed_area
 from wakeflow.pipeline.cluster.connect import connect
 from wakeflow.pipeline.cluster.dispatch import Dispatcher, Routine, Task
 from wakeflow.pipeline.cluster.pool import WorkerPool
 from wakeflow.pipeline.cluster.workers import RunStoppedError, Timings
-from wakeflow.pipeline.resume import Ledger
-from wakeflow.pipeline.retries import retried
-from wakeflow.pipeline.scene import SceneRun, Setup
-from wakeflow.pipeline.summary import Progress, Summary, counted, describe_error
+from wakeflow.pipeline.recipe import ALGORITHMS
+from wakeflow.pipeline.resume import Resume
+from wakeflow.pipeline.scene import SceneRun, Setup, Steps
+from wakeflow.pipeline.summary import Progress, Summary, count_ships, counted, describe_error
 from wakeflow.scenes.identity import content_id
-from wakeflow.scenes.sources.expand import Source
+from wakeflow.scenes.sources.source import Source
 
 # A store that takes not even a note of failure is down or full, and further work would be thrown away.
 _MAX_UNRECORDED_IN_A_ROW = 3
+_REPEATS_SHOWN = 3
+# The busiest straits give about 2,000 ships in 400 million pixels. A crop of an anchorage can be denser.
+_PLAUSIBLE_SHIPS, _IMPLAUSIBLE_SHIPS, _PLAUSIBLE_PER_MILLION_PX = 200, 5000, 50
+_OUTSIDE_AREA = "it lies outside the area"
+_NOT_SEARCHED = {"land": "it is all land", "no data": "it is all no data", "area": _OUTSIDE_AREA}
 
 _log = logging.getLogger("wakeflow")
 
@@ -28,90 +43,225 @@ _log = logging.getLogger("wakeflow")
 class Archive:
     """Gives the dispatcher one routine per source, and keeps the summary."""
 
-    def __init__(self, setup: Setup, ledger: Ledger, sources: Sequence[Source], shows_progress: bool) -> None:
-        self._setup = setup
-        self._ledger = ledger
-        skipped = [str(source.scene_id) for source in sources if ledger.is_finished(source.scene_id)]
-        waiting = [source for source in sources if not ledger.is_finished(source.scene_id)]
-        self.summary = Summary(setup.writer.store.name, skipped=skipped)
-        self._unlisted = [(source, source.problem) for source in waiting if source.problem is not None]
-        self._listed = [source for source in waiting if source.problem is None]
-        self._progress = Progress(len(self._listed), shows_progress)
+    def __init__(self, setup: Setup, resume: Resume, shows_progress: bool) -> None:
+        self._setup, self._resume = setup, resume
+        self.summary = Summary(setup.writer.store.name)
+        self._progress = Progress(shows_progress)
+        self._in_hand: set[str] = set()
+        self._postponed: list[Source] = []
+        self._failed_tiles: dict[str, int] = {}
+        self._whole: set[str] = set()
+        self._unreadable: set[str] = set()
+        self._warnings: Counter[str] = Counter()
+        self._outside: list[shapely.Geometry] = []
         self._unrecorded_in_a_row = 0
 
-    def run(self, client: Client | None) -> None:
+    def run(self, sources: Sequence[Source], client: Client | None) -> None:
         """No cluster is started unless there is a scene to open."""
-        config, writer = self._setup.config, self._setup.writer
-        for source, problem in self._unlisted:
-            self.summary.unreadable += 1
-            failure = self._note_failure(source, self._setup.scene_row(source), describe_error(problem))
-            retried(config.execution, partial(writer.record_failure, failure))
-        if self._listed:
-            folder = None if "://" in writer.store.url else writer.store.url
-            routines = (partial(self._routine, number, source) for number, source in enumerate(self._listed))
-            with (
-                connect(config.cluster, client) as client,
-                self._progress.shown(),
-                WorkerPool(client, folder, config.execution.worker_wait_s) as pool,
-            ):
+        config, store = self._setup.config, self._setup.writer.store
+        # What was never listed is no scene, and no later commit would clear its row.
+        for source in sources:
+            if source.problem is not None:
+                self._note_failure(source, {}, source.problem, was_read=False)
+        listed = [source for source in sources if source.problem is None]
+        # Of several copies, the one that the stored scene came from can show that it has changed.
+        waiting = sorted(
+            listed, key=lambda source: not (source.scene_id and self._resume.from_source(source))
+        )
+        with ExitStack() as stack:
+            stack.callback(self._resume.save_stamps)
+            pool = None
+            while taken := self._next_pass(waiting):
+                if pool is None:
+                    client = stack.enter_context(connect(config.cluster, client))
+                    stack.enter_context(self._progress.shown())
+                    folder = None if "://" in store.url else store.url
+                    pool = stack.enter_context(WorkerPool(client, folder, config.execution.worker_wait_s))
+                assert client is not None
+                numbers = self._progress.add(len(taken))
+                routines = (partial(self._routine, *pair) for pair in zip(numbers, taken, strict=True))
                 Dispatcher(client, pool, config.execution).run(routines)
-        self.summary.done.sort()
-        self.summary.skipped.sort()
+                self._resume.refresh()
+                waiting = self._postponed
+        self._conclude()
+
+    def _next_pass(self, sources: Sequence[Source]) -> list[Source]:
+        """Skips what can be skipped unopened, and takes one copy of each product known by its name."""
+        self._in_hand, self._postponed = set(), []
+        taken, named = [], set()
+        finished = self._setup.writer.store.map(self._resume.is_finished, sources)
+        for source, is_finished in zip(sources, finished, strict=True):
+            if source.scene_id in named:
+                self._postponed.append(source)
+            elif is_finished:
+                self._note_whole(
+                    source, str(source.scene_id), is_counted=str(source.scene_id) not in self._whole
+                )
+            else:
+                taken.append(source)
+                named |= {source.scene_id} - {None}
+        return taken
 
     def _routine(self, number: int, source: Source, timings: Timings) -> Routine:
         work = SceneRun(self._setup, source, timings, partial(self._progress.advance, number))
         try:
-            scene_id = yield from work.open()
-            is_new = self._ledger.claim(scene_id) and (yield from work.process(self._ledger.replaces))
+            line = yield from self._take(source, work)
         except GeneratorExit:
             work.abandon()
             raise
         except Exception as error:
-            cause = describe_error(error)
-            self.summary.unreadable += isinstance(error, InputError) or not work.was_read
+            cause = self._note_failure(source, work.scene, error, work.was_read)
+            is_recorded = "scene_id" in work.scene or not _never_existed(source, error)
         else:
-            self._note_success(number, work, is_new)
+            for stage, seconds in work.stage_seconds.items():
+                self.summary.timings[stage] = self.summary.timings.get(stage, 0) + seconds
+            self._progress.finish(number, line)
             return
-        failure = self._note_failure(source, work.scene, cause)
         self._progress.finish(number, None)
+        failure = work.scene | {"scene_id": self.summary.sources[source.name], "error": cause}
+        record = Task("commit", partial(self._setup.writer.record_failure, failure))
         try:
-            yield [
-                Task("commit", work.abandon, on_client=True),
-                Task("commit", partial(self._setup.writer.record_failure, failure), on_client=True),
-            ]
+            yield [Task("commit", work.abandon), *([record] if is_recorded else [])]
             self._unrecorded_in_a_row = 0
         except OSError as error:
             self._unrecorded_in_a_row += 1
             if self._unrecorded_in_a_row >= _MAX_UNRECORDED_IN_A_ROW:
                 raise RunStoppedError(f"the catalogue takes no writes: {describe_error(error)}") from None
 
-    def _note_success(self, number: int, work: SceneRun, is_new: bool) -> None:
-        summary, scene_id = self.summary, work.scene["scene_id"]
-        for stage, seconds in work.stage_seconds.items():
-            summary.timings[stage] = summary.timings.get(stage, 0) + seconds
-        if not is_new:
-            summary.skipped.append(scene_id)
-            self._progress.finish(number, None)
-            return
-        self._unrecorded_in_a_row = 0
-        wakes = sum(bool(one.ship.get("wake_found")) for one in work.measured)
-        summary.done.append(scene_id)
-        summary.ships += len(work.measured)
-        summary.wakes += wakes
-        summary.failed_tiles += sum(one.error is not None for one in work.measured)
-        self._progress.finish(
-            number, f"{scene_id}: {counted(len(work.measured), 'ship')}, {wakes} with a wake"
-        )
-        if work.scene["error"]:
-            _log.warning("%s: %s", scene_id, work.scene["error"])
+    def _take(self, source: Source, work: SceneRun) -> Steps[str | None]:
+        """Skip, postpone or process one source. Returns its line of progress, if it was committed."""
+        resume = self._resume
+        comparison = resume.comparison(source, (yield from work.open()))
+        scene = work.scene
+        found = yield from work.ask(comparison.identify)
+        scene_id = scene["scene_id"] = found.scene_id
+        if scene_id in self._in_hand:
+            self._postponed.append(source)
+            return None
+        is_committed = False
+        if resume.reason_to_process(source, found, scene["missing"]):
+            self._in_hand.add(scene_id)
+            if found.fingerprint is None:
+                found = found._replace(fingerprint=(yield from work.ask(comparison.fingerprint)))
+            scene |= {"fingerprint": found.fingerprint, "algorithms": ALGORITHMS}
+            scene["supersedes"] = resume.superseded_by(source, scene_id, scene["start_time"])
+            self._warn_of_guesses(source, scene)
+            on_ships = partial(self._check_search, source, work)
+            is_committed = yield from work.process(resume.replaces(scene_id), on_ships)
+        resume.settle(source, found, scene["start_time"], is_committed)
+        if is_committed:
+            return self._note_commit(source, work)
+        self._note_whole(source, scene_id, is_counted=source.scene_id is None or scene_id not in self._whole)
+        return None
 
-    def _note_failure(self, source: Source, scene: dict[str, object], cause: str) -> dict[str, object]:
-        """Returns the row for the scenes table."""
-        stem = posixpath.splitext(posixpath.basename(source.name.rstrip("/")))[0]
+    def _warn_of_guesses(self, source: Source, scene: dict[str, Any]) -> None:
+        if scene["warnings"]:
+            scene["notes"] = {**scene["notes"], "warnings": "; ".join(scene["warnings"])}
+        absent = (
+            f"absent: {', '.join(scene['missing'])}; the scene is done without, and redone when that comes"
+        )
+        for text in [*scene["warnings"], *([absent] if scene["missing"] else [])]:
+            self._warn(source, text)
+
+    def _warn(self, source: Source, text: str) -> None:
+        """An archive's files are alike, and ten thousand equal lines would hide the one that differs."""
+        self._warnings[text] += 1
+        if self._warnings[text] <= _REPEATS_SHOWN:
+            _log.warning("%s: %s", source.name, text)
+
+    def _check_search(self, source: Source, work: SceneRun, ship_count: int) -> None:
+        scene = work.scene
+        if (sea_px := scene.get("sea_px")) is None:  # the ships were given
+            return
+        if sea_px == 0:
+            reason = _NOT_SEARCHED.get(scene.get("unsearched", ""), "it is all land or no data")
+            scene["notes"] = {**scene["notes"], "not_searched": reason}
+        elif ship_count > min(
+            _IMPLAUSIBLE_SHIPS, max(_PLAUSIBLE_SHIPS, _PLAUSIBLE_PER_MILLION_PX * sea_px / 1e6)
+        ):
+            _log.warning(
+                "%s: %s in %.1f million pixels of sea is implausibly many, and each takes a wake search. "
+                "If they are land, ice or noise, stop and check land.mask and scenes.scale",
+                *(source.name, counted(ship_count, "detection"), sea_px / 1e6),
+            )
+
+    def _note_whole(self, source: Source, scene_id: str, is_counted: bool) -> None:
+        """The catalogue already holds this source's scene."""
+        self.summary.sources[source.name] = scene_id
+        self.summary.skipped += [scene_id] * is_counted
+        self._whole.add(scene_id)
+        if (
+            scene_id not in self._failed_tiles
+            and (stored := self._resume.scenes.get(scene_id))
+            and stored.missing
+        ):
+            self.summary.missing[scene_id] = tuple(sorted(stored.missing))
+
+    def _note_commit(self, source: Source, work: SceneRun) -> str:
+        summary, scene = self.summary, work.scene
+        scene_id = summary.sources[source.name] = scene["scene_id"]
+        self._unrecorded_in_a_row = 0
+        self._failed_tiles[scene_id] = sum(one.error is not None for one in work.measured)
+        summary.missing.pop(scene_id, None)
+        summary.not_searched.pop(scene_id, None)
+        if scene["missing"]:
+            summary.missing[scene_id] = tuple(scene["missing"])
+        if scene["error"]:
+            summary.failed[scene_id] = f"{source.name}: {scene['error']}"
+            summary.partial += [scene_id] * (scene_id not in summary.partial)
+            self._unreadable.discard(scene_id)
+            _log.error("partial, to be tried again: %s", summary.failed[scene_id])
+        else:
+            summary.done += [scene_id] * (scene_id not in summary.done)
+            self._whole.add(scene_id)
+        if reason := scene["notes"].get("not_searched"):
+            summary.not_searched[scene_id] = reason
+            self._outside += [scene["geometry"]] * (reason == _OUTSIDE_AREA)
+            return f"{scene_id}: nothing was searched: {reason}"
+        rows = pd.DataFrame([one.ship for one in work.measured], columns=["flags", "wake_found"])
+        ships, wakes, set_aside = count_ships(rows)
+        return (
+            f"{scene_id}: {counted(ships, 'ship')}, {wakes} with a wake"
+            + f", {set_aside} set aside" * bool(set_aside)
+        )
+
+    def _note_failure(self, source: Source, scene: dict[str, Any], error: Exception, was_read: bool) -> str:
+        """Returns the cause."""
+        cause, stem = (
+            describe_error(error),
+            posixpath.splitext(posixpath.basename(source.name.rstrip("/")))[0],
+        )
         # A file that does not open has no id of its own yet.
-        stand_in = self._ledger.done_from(source) or content_id(stem, ascii(source.name).encode())
-        scene_id = scene.get("scene_id") or source.scene_id or stand_in
-        line = cause if source.name in cause else f"{source.name}: {cause}"
-        self.summary.failed[str(scene_id)] = line
+        earlier = [stored.scene_id for stored in self._resume.from_source(source)]
+        stand_in = earlier[-1] if earlier else content_id(stem, ascii(source.name).encode())
+        scene_id = self.summary.sources[source.name] = scene.get("scene_id") or source.scene_id or stand_in
+        line = self.summary.failed[scene_id] = cause if source.name in cause else f"{source.name}: {cause}"
+        if (isinstance(error, InputError) or not was_read) and scene_id not in self._failed_tiles:
+            self._unreadable.add(scene_id)
         _log.error("failed: %s", line)
-        return scene | {"scene_id": scene_id, "error": cause}
+        return cause
+
+    def _conclude(self) -> None:
+        summary = self.summary
+        for scene_id in sorted(self._whole & summary.failed.keys()):
+            del summary.failed[scene_id]
+            _log.warning("%s: one copy failed, and another was good", scene_id)
+        summary.done.sort()
+        summary.skipped.sort()
+        summary.partial = sorted(set(summary.partial) - self._whole)
+        summary.unreadable = len(self._unreadable & summary.failed.keys())
+        summary.failed_tiles = sum(self._failed_tiles.values())
+        for text, count in self._warnings.items():
+            if count > _REPEATS_SHOWN:
+                _log.warning("and %s more: %s", counted(count - _REPEATS_SHOWN, "scene"), text)
+        if (
+            self._outside
+            and len(self._outside) == len(self._failed_tiles)
+            and self._resume.recipe.aoi is not None
+        ):
+            _log.warning("nothing was searched: %s", missed_area(self._resume.recipe.aoi, self._outside))
+
+
+def _never_existed(source: Source, error: Exception) -> bool:
+    """A URL on a web server is listed unseen. A misspelt one is no scene to remember."""
+    return source.assets is None and isinstance(error, InputError) and f"{source.name}: no such" in str(error)

@@ -6,28 +6,21 @@ from typing import TypeVar
 
 from wakeflow.config.cluster import ExecutionSettings
 from wakeflow.errors import WakeflowError
+from wakeflow.io.storage import StorageTimeoutError
 
 Result = TypeVar("Result")
 
-_LASTING = (PermissionError, FileNotFoundError, NotADirectoryError, WakeflowError)
-
-
-def pause_s(error: BaseException, earlier_failures: int, settings: ExecutionSettings) -> float | None:
-    """The wait before the next try; None if there is to be none."""
-    is_transient = isinstance(error, OSError | MemoryError) and not isinstance(error, _LASTING)
-    if is_transient and earlier_failures < settings.retries:
-        return float(settings.retry_wait_s * 2**earlier_failures)
-    return None
+# A silent server has had its two minutes.
+_LASTING = (PermissionError, FileNotFoundError, NotADirectoryError, StorageTimeoutError, WakeflowError)
 
 
 def retried(settings: ExecutionSettings, call: Callable[[], Result]) -> Result:
-    """For the steps before and after the scenes, when nothing else is waiting."""
-    failures = 0
-    while True:
+    """The result of ``call``, which is repeated, with doubling pauses, after an error that may pass."""
+    for failures in range(settings.retries):
         try:
             return call()
-        except OSError as error:
-            if (wait_s := pause_s(error, failures, settings)) is None:
+        except (OSError, MemoryError) as error:
+            if isinstance(error, _LASTING):
                 raise
-        time.sleep(wait_s)
-        failures += 1
+        time.sleep(settings.retry_wait_s * 2**failures)
+    return call()

@@ -13,21 +13,17 @@ from typing import Any
 from distributed import Client
 
 from wakeflow.ais.match import match_ais
-from wakeflow.ais.reports import list_files
-from wakeflow.catalogue.fixed import flag_fixed_objects
+from wakeflow.catalogue.repeats import flag_duplicates, flag_fixed_objects
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.config.load import Config, ConfigSource, load_config
 from wakeflow.errors import InputError
-from wakeflow.io.aoi import read_aoi
 from wakeflow.pipeline.archive import Archive
-from wakeflow.pipeline.cluster.dispatch import Task
-from wakeflow.pipeline.cluster.workers import RunStoppedError, given
-from wakeflow.pipeline.resume import Ledger, Reprocess, Science
+from wakeflow.pipeline.cluster.workers import RunStoppedError
+from wakeflow.pipeline.plan import prepare
+from wakeflow.pipeline.resume import Reprocess, Resume, read_rows
 from wakeflow.pipeline.retries import retried
 from wakeflow.pipeline.scene import Setup
-from wakeflow.pipeline.summary import Summary, counted, describe_error
-from wakeflow.scenes.sources.expand import expand_sources
-from wakeflow.ships.known import read_known_ships
+from wakeflow.pipeline.summary import Summary, count_ships, counted, describe_error
 
 _log = logging.getLogger("wakeflow")
 
@@ -66,52 +62,59 @@ def run(
     storage_options
         fsspec options for URLs.
     reprocess
-        True replaces scenes that are already done; "changed" only those that were made with other settings.
+        True replaces scenes that are already done; "changed" only those that were made with other settings
+        or by an earlier version of the algorithms.
     progress
         Whether to report each scene on standard error.
+
+    Returns
+    -------
+    Summary
+        What was done, skipped and failed, with this run's counts.
     """
     start_s = time.perf_counter()
     config = load_config(config, {"out": out, "known_ships": ships, "storage_options": storage_options})
     if reprocess not in (True, False, "changed"):
         raise InputError(f"reprocess must be True, False or 'changed', not {reprocess!r}")
-    if sources is None and not config.sources:
-        raise InputError("no sources: name some, or set 'sources' in the configuration")
     if not config.out:
         raise InputError("no catalogue to write: give --out, or set 'out' in the configuration")
-
-    options = config.storage_options
-    aoi = config.aoi if aoi is None else aoi
-    area = None if aoi is None else read_aoi(aoi, options)
-    known = read_known_ships(config.known_ships, options) if config.known_ships else None
-    science = Science.of(config, known, area)
-    if config.ais.files:
-        list_files(config.ais.files, options)  # a misspelt name should not show only after the last scene
-    listed = list(expand_sources(config.sources if sources is None else sources, options, config.stac, area))
+    listed, known, recipe = prepare(config, sources, aoi)
 
     writer = retried(config.execution, partial(CatalogueWriter, config.out, config.catalogue_options))
-    ledger = retried(config.execution, partial(Ledger, writer, science, reprocess))
-    ledger.refuse_changes(listed)
-    setup = Setup(config, science, writer, Task("ships", partial(given, known)) if known else None)
-    archive = Archive(setup, ledger, listed, progress)
+    retried(config.execution, writer.finished)  # completes a commit that was cut short
+    resume = retried(config.execution, partial(Resume, writer, recipe, reprocess, listed))
+    resume.refuse_changes()
+    setup = Setup(config, recipe, writer, known)
+    archive = Archive(setup, resume, progress)
     summary = archive.summary
     with _stopping_cleanly(summary):
-        archive.run(client)
-        retried(config.execution, partial(_after_the_scenes, config, writer, ledger, summary))
-    if known and summary.done and not summary.ships:
+        archive.run(listed, client)
+        retried(config.execution, partial(_after_the_scenes, config, writer, resume, summary))
+    if known and summary.done and not (summary.ships or summary.set_aside):
         _log.warning("none of the ships in %s lies in the scenes that were done", known.source)
     summary.elapsed_s = time.perf_counter() - start_s
     return summary
 
 
-def _after_the_scenes(config: Config, writer: CatalogueWriter, ledger: Ledger, summary: Summary) -> None:
+def _after_the_scenes(config: Config, writer: CatalogueWriter, resume: Resume, summary: Summary) -> None:
     """Skipped scenes are included, because the run that committed them may not have got this far."""
-    scene_ids = sorted({*summary.done, *summary.skipped} - set(summary.failed))
+    for scene_id in resume.remove_stale():
+        _log.warning("%s is removed: its file has changed, and was done again", scene_id)
+    committed = {*summary.done, *summary.partial}
+    scene_ids = sorted({*committed, *summary.skipped} & resume.scenes.keys())
+    if scene_ids:
+        flag_duplicates(writer, scene_ids)
     if scene_ids and config.execution.flag_fixed_objects:
         flag_fixed_objects(writer, scene_ids)
     if scene_ids and config.ais.files:
-        _log.info("%s", match_ais(writer, config.ais.files, config.ais, scene_ids, config.storage_options))
-    if summary.done:
-        ledger.warn_of_mixture()
+        matches = match_ais(writer, config.ais.files, config.ais, scene_ids, config.storage_options)
+        _log.info("%s", matches)
+        summary.errors = [f"AIS: {reason}" for reason in matches.failed.values()]
+        for message in summary.errors:
+            _log.error("%s", message)
+    ships = read_rows(writer, "ships", ["flags", "wake_found"], committed).to_pandas()
+    summary.ships, summary.wakes, summary.set_aside = count_ships(ships)
+    resume.warn_of_mixture()
 
 
 @contextmanager

@@ -16,12 +16,13 @@ from wakeflow.pipeline import stages
 from wakeflow.pipeline.bands import Bands
 from wakeflow.pipeline.cluster.dispatch import Task
 from wakeflow.pipeline.cluster.workers import Timings, stage_of
-from wakeflow.pipeline.resume import Science
+from wakeflow.pipeline.recipe import Recipe
 from wakeflow.pipeline.stages import Found, Measured, SearchPlan, StageSettings, Target
 from wakeflow.pipeline.summary import counted
 from wakeflow.pipeline.tasks import SceneTasks
 from wakeflow.scenes.land.mask import load_land
 from wakeflow.scenes.sources.source import Source
+from wakeflow.ships.known import KnownShips
 from wakeflow.wakes.tile import storage_shapes
 
 Result = TypeVar("Result")
@@ -36,13 +37,13 @@ class Setup:
     """What all the scenes of a run share."""
 
     config: Config
-    science: Science
+    recipe: Recipe
     writer: CatalogueWriter
-    known_ships: Task | None
+    known_ships: KnownShips | None
 
     def scene_row(self, source: Source) -> dict[str, Any]:
         """What is known of a scene before it is opened."""
-        return {"source": source.name, "settings": self.science.record, "settings_hash": self.science.digest}
+        return {"source": source.name, "settings": self.recipe.record, "settings_hash": self.recipe.digest}
 
 
 class SceneRun:
@@ -56,7 +57,7 @@ class SceneRun:
         self._source = source
         self._timings = timings
         self._report = report
-        settings = StageSettings(config.ships, config.wakes, setup.science.aoi, config.execution.block_px)
+        settings = StageSettings(config.ships, config.wakes, setup.recipe.aoi, config.execution.block_px)
         self._tasks = SceneTasks(settings, config.execution)
         self._attempt: Attempt | None = None
         self.scene = setup.scene_row(source)
@@ -73,7 +74,7 @@ class SceneRun:
     def open(self) -> Steps[str]:
         """Read the metadata, and return the scene's id."""
         tasks = self._tasks
-        scene = tasks.task("open", partial(stages.open_source, self._source, self._setup.science.scenes))
+        scene = tasks.task("open", partial(stages.open_source, self._source, self._setup.recipe.scenes))
         described = tasks.task("open", stages.describe, scene)
         tasks.scene, row = yield [Task("open", scene, is_kept=True), Task("open", described)]
         self.scene |= row
@@ -119,7 +120,7 @@ class SceneRun:
     def _plan(self) -> Steps[SearchPlan]:
         tasks, options = self._tasks, self._setup.config.storage_options
         land = tasks.task(
-            "land", partial(load_land, self._setup.science.land, storage_options=options), tasks.scene
+            "land", partial(load_land, self._setup.recipe.land, storage_options=options), tasks.scene
         )
         planned = tasks.task("land", partial(stages.plan_search, tasks.settings), tasks.scene, land)
         tasks.land, plan = yield [Task("land", land, is_kept=True), Task("land", planned)]
@@ -135,7 +136,7 @@ class SceneRun:
     def _find_ships(self, plan: SearchPlan, bands: dict[str, Bands]) -> Steps[Found]:
         tasks, scene_id = self._tasks, self.scene["scene_id"]
         if self._setup.known_ships is not None:
-            listed = partial(stages.known_targets, tasks.settings, scene_id, self._setup.known_ships.work())
+            listed = partial(stages.known_targets, tasks.settings, scene_id, self._setup.known_ships)
             [found] = yield [Task("ships", tasks.task("ships", listed, tasks.scene))]
             return found
         searched = bands[plan.polarisation]

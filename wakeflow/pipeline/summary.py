@@ -1,13 +1,16 @@
 """What a run has done: its progress while it works, and its summary."""
 
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+import pandas as pd
 from rich import progress as bars
 from rich.console import Console
 
+from wakeflow.catalogue.flags import is_set_aside
 from wakeflow.errors import WakeflowError, redact
 
 _MAX_ERROR_LENGTH = 600
@@ -19,29 +22,68 @@ class Summary:
 
     catalogue: str
     done: list[str] = field(default_factory=list)
-    """The ids of the scenes that this run committed."""
+    """The ids of the scenes that this run finished."""
     skipped: list[str] = field(default_factory=list)
     """The ids of the scenes that the catalogue already held."""
     failed: dict[str, str] = field(default_factory=dict)
-    """The cause of each failure, by scene id."""
+    """Why a scene is not done, by scene id. The next run tries it again."""
     unreadable: int = 0
     """How many of the failed scenes could not be read."""
     ships: int = 0
+    """Without the detections that are set aside."""
     wakes: int = 0
     """Ships with a wake."""
     failed_tiles: int = 0
-    """Ships of committed scenes whose tile raised or killed its worker."""
+    """Ships whose tile raised or killed its worker."""
     elapsed_s: float = 0
     timings: dict[str, float] = field(default_factory=dict)
     """Seconds by stage, summed over all workers."""
+    set_aside: int = 0
+    """Detections that are stored but not counted, such as ghosts and duplicates."""
+    partial: list[str] = field(default_factory=list)
+    """The failed scenes that were committed all the same, because only some of their tiles failed."""
+    missing: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """The absent parts that a scene was done without, by scene id."""
+    not_searched: dict[str, str] = field(default_factory=dict)
+    """Why no pixel of a scene was searched, by scene id."""
+    sources: dict[str, str] = field(default_factory=dict)
+    """The scene id of each source, by its path or its URL without secrets."""
+    errors: list[str] = field(default_factory=list)
+    """What went wrong after the scenes, such as an AIS file that could not be read."""
 
     def __repr__(self) -> str:
-        scenes = [f"{counted(len(self.done), 'scene')} done"]
-        scenes += [f"{len(self.skipped):,} skipped (already done)"] if self.skipped else []
-        scenes += [f"{len(self.failed):,} failed"] if self.failed else []
-        found = f": {counted(self.ships, 'ship')}, {self.wakes:,} with a wake" if self.done else ""
-        found += f", {counted(self.failed_tiles, 'failed tile')}" if self.failed_tiles else ""
-        return f"{', '.join(scenes)} in {self.elapsed_s:,.1f} s{found}. Catalogue: {self.catalogue}"
+        failed, searched = len(self.failed) - len(self.partial), len(self.done) - len(self.not_searched)
+        scenes = _joined(
+            f"{counted(len(self.done), 'scene')} done",
+            self.skipped and f"{len(self.skipped):,} skipped (already done)",
+            self.partial and f"{len(self.partial):,} partial",
+            failed and f"{failed:,} failed",
+        )
+        found = (searched > 0 or self.partial) and _joined(
+            counted(self.ships, "ship"),
+            f"{self.wakes:,} with a wake",
+            self.set_aside and f"{counted(self.set_aside, 'other detection')} set aside",
+            self.failed_tiles and counted(self.failed_tiles, "failed tile"),
+        )
+        reasons = Counter(self.not_searched.values()).items()
+        sentences = [
+            f"{scenes} in {self.elapsed_s:,.1f} s" + (f": {found}" if found else ""),
+            *(f"Nothing was searched in {counted(count, 'scene')} ({reason})" for reason, count in reasons),
+            self.missing and f"Parts are absent from {counted(len(self.missing), 'scene')}",
+            self.errors and f"{counted(len(self.errors), 'error')} after the scenes",
+            f"Catalogue: {self.catalogue}",
+        ]
+        return _joined(*sentences, between=". ")
+
+
+def _joined(*parts: object, between: str = ", ") -> str:
+    return between.join(str(part) for part in parts if part)
+
+
+def count_ships(ships: pd.DataFrame) -> tuple[int, int, int]:
+    """The ships that count, those of them with a wake, and the detections that are set aside."""
+    counts = ~is_set_aside(ships["flags"])
+    return int(counts.sum()), int(ships["wake_found"][counts].eq(True).sum()), int((~counts).sum())
 
 
 def counted(count: int, noun: str) -> str:
@@ -57,8 +99,10 @@ def describe_error(error: BaseException) -> str:
 
 
 class Progress:
-    def __init__(self, total: int, is_shown: bool) -> None:
-        self._total = total
+    """A bar on a terminal, and a line for each scene that is committed."""
+
+    def __init__(self, is_shown: bool) -> None:
+        self._total = 0
         self._is_shown = is_shown
         self._finished = 0
         self._shares: dict[int, float] = {}
@@ -73,8 +117,13 @@ class Progress:
             refresh_per_second=4,
             redirect_stdout=False,
         )
-        self._row = self._bar.add_task("", total=total)
+        self._row = self._bar.add_task("")
+
+    def add(self, count: int) -> range:
+        """Expect more scenes. Returns their numbers."""
+        self._total += count
         self._update()
+        return range(self._total - count, self._total)
 
     @contextmanager
     def shown(self) -> Iterator[None]:
@@ -99,4 +148,4 @@ class Progress:
     def _update(self) -> None:
         description = f"{self._finished:,} of {counted(self._total, 'scene')}"
         completed = self._finished + sum(self._shares.values())
-        self._bar.update(self._row, completed=completed, description=description)
+        self._bar.update(self._row, total=self._total, completed=completed, description=description)

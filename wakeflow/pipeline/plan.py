@@ -1,0 +1,197 @@
+"""What a run is to do, before any cluster starts: which scenes, how, and the dry run that shows it."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
+
+from wakeflow.ais.reports import list_files
+from wakeflow.catalogue.write import CatalogueWriter
+from wakeflow.config.load import Config
+from wakeflow.config.scenes import SceneSettings
+from wakeflow.errors import InputError
+from wakeflow.io.aoi import read_aoi
+from wakeflow.io.storage import Location, Store
+from wakeflow.pipeline.recipe import Recipe
+from wakeflow.pipeline.resume import Reprocess, Resume
+from wakeflow.pipeline.stages import open_source
+from wakeflow.pipeline.summary import counted, describe_error
+from wakeflow.scenes.identity import SceneFiles, is_sampled
+from wakeflow.scenes.sources.expand import each_source, expand_sources, in_units, size_bytes
+from wakeflow.scenes.sources.source import Source
+from wakeflow.ships.known import KnownShips, read_known_ships
+
+_OPENED_AT_ONCE = 8
+
+_log = logging.getLogger("wakeflow")
+
+
+def prepare(
+    config: Config, sources: Any = None, aoi: Any = None
+) -> tuple[list[Source], KnownShips | None, Recipe]:
+    """Read what the settings name, so that a mistake shows before any work, and list the scenes."""
+    if sources is None and not config.sources:
+        raise InputError("no sources: name some, or set 'sources' in the configuration")
+    options = config.storage_options
+    aoi = config.aoi if aoi is None else aoi
+    area = None if aoi is None else read_aoi(aoi, options)
+    known = read_known_ships(config.known_ships, options) if config.known_ships else None
+    recipe = Recipe.of(config, known, area)
+    if config.ais.files:
+        list_files(config.ais.files, options)
+    sources = config.sources if sources is None else sources
+    listed: dict[tuple[str, str], Source] = {}
+    left_out: Counter[str] = Counter()
+    for number, given in enumerate(each_source(sources), 1):
+        found = expand_sources([given], options, config.stac, area, first_number=number)
+        for source in _first_scenes(
+            _within_dates(found, config, recipe.scenes, left_out), config.stac.max_items
+        ):
+            listed.setdefault((source.name, str(source.problem)), source)
+    if left_out["outside"]:
+        _log.info("left out as outside the dates: %s", counted(left_out["outside"], "scene"))
+    if left_out["undated"]:
+        _log.warning(
+            "left out for want of a date, which --start and --end need: %s; scenes.time gives one",
+            counted(left_out["undated"], "scene"),
+        )
+    return list(listed.values()), known, recipe
+
+
+def _within_dates(
+    sources: Iterator[Source], config: Config, settings: SceneSettings, left_out: Counter[str]
+) -> Iterator[Source]:
+    """In order, and opening few more than are asked for."""
+    start, end = config.stac.start, config.stac.end
+    if not (start or end):
+        yield from sources
+        return
+
+    def why_left_out(source: Source) -> str | None:
+        if source.assets is not None or source.problem is not None:  # a STAC search has applied the dates
+            return None
+        try:
+            time = _start_time(source, settings)
+        except Exception:  # the run will say what is wrong with it
+            return None
+        return "undated" if time is None else None if (start or time) <= time <= (end or time) else "outside"
+
+    with ThreadPoolExecutor(_OPENED_AT_ONCE) as pool:
+        while batch := list(islice(sources, _OPENED_AT_ONCE)):
+            for source, reason in zip(batch, pool.map(why_left_out, batch), strict=True):
+                if reason:
+                    left_out[reason] += 1
+                else:
+                    yield source
+
+
+def _start_time(source: Source, settings: SceneSettings) -> datetime | None:
+    if source.scene_id is not None:  # a Sentinel-1 product's name
+        return datetime.fromisoformat(source.scene_id.split("_")[4]).replace(tzinfo=UTC)
+    return source.open(settings).start_time
+
+
+def _first_scenes(sources: Iterable[Source], most: int | None) -> Iterator[Source]:
+    """Neither a copy of a scene nor a failure to list counts."""
+    taken: set[str] = set()
+    for source in sources:
+        if source.problem is None:
+            taken.add(source.scene_id or source.name)
+        if most is not None and len(taken) > most:
+            return
+        yield source
+
+
+class _Line(NamedTuple):
+    action: str
+    size_bytes: int | None
+    text: str
+    scene_id: str | None = None
+    files: Sequence[Location] = ()
+
+
+@dataclass
+class Preview:
+    """What a run would do with each source."""
+
+    lines: list[_Line] = field(default_factory=list)
+    refusal: str | None = None
+    """Why it would not start."""
+
+    @property
+    def failures(self) -> int:
+        return sum(line.action == "fail" for line in self.lines)
+
+    def __str__(self) -> str:
+        rows = [
+            f"{line.action:<6} {'' if line.action == 'fail' else in_units(line.size_bytes):>9}  {line.text}"
+            for line in self.lines
+        ]
+        sizes = [line.size_bytes for line in self.lines if line.action in ("do", "redo")]
+        total = f"{counted(len(sizes), 'scene')}, {in_units(sum(filter(None, sizes)))}"
+        total += f" and {sizes.count(None)} of unknown size" if None in sizes else ""
+        others = Counter(line.action for line in self.lines if line.action not in ("do", "redo"))
+        words = "".join(f"; {count:,} to {action}" for action, count in others.items())
+        return "\n".join([*rows, "The run would be refused" if self.refusal else f"To do: {total}{words}"])
+
+
+def dry_run(config: Config, reprocess: Reprocess) -> Preview:
+    """Decide as a run would, on this machine, and write nothing."""
+    listed, _, recipe = prepare(config)
+    preview, resume = Preview(), Resume(_existing_catalogue(config), recipe, reprocess, listed)
+    try:
+        resume.refuse_changes()
+    except InputError as error:
+        preview.refusal = str(error)
+    taken: dict[str | None, _Line] = {}
+    with ThreadPoolExecutor(_OPENED_AT_ONCE) as pool:
+        for line in pool.map(partial(_preview, resume, recipe.scenes), listed):
+            if line.action in ("do", "redo"):
+                if (first := taken.setdefault(line.scene_id, line)) is not line and _is_copy(line, first):
+                    line = line._replace(action="skip", text=f"{line.text} (a copy of one above)")
+                elif preview.refusal:
+                    line = line._replace(action="refuse")
+            preview.lines.append(line)
+    return preview
+
+
+def _is_copy(line: _Line, namesake: _Line) -> bool:
+    return not is_sampled(str(line.scene_id)) or SceneFiles(line.files).matches(
+        SceneFiles(namesake.files).checksum
+    )
+
+
+def _existing_catalogue(config: Config) -> CatalogueWriter | None:
+    """A folder that holds anything else is refused, as the run would refuse it."""
+    names = Store(config.out, config.catalogue_options).names() if config.out else []
+    if all(name.startswith(".") or name == "lost+found" for name in names):
+        return None
+    return CatalogueWriter(str(config.out), config.catalogue_options, create=False)
+
+
+def _preview(resume: Resume, settings: SceneSettings, source: Source) -> _Line:
+    size = None if source.problem else size_bytes(source)
+    try:
+        if resume.is_finished(source):
+            return _Line("skip", size, source.name)
+        if source.scene_id and source.scene_id not in resume.scenes and "://" in source.url:
+            return _Line("do", size, source.name, source.scene_id)
+        scene = open_source(source, settings)
+        found = resume.comparison(source, scene.wakeflow.scene_id).identify(scene)
+    except Exception as error:
+        cause = describe_error(error)
+        return _Line("fail", None, cause if source.name in cause else f"{source.name}: {cause}")
+    try:
+        reason = resume.reason_to_process(source, found, scene.wakeflow.missing)
+    except InputError:
+        return _Line("refuse", size, f"{source.name} (other settings)")
+    if reason == "new" and resume.superseded_by(source, found.scene_id, scene.wakeflow.start_time):
+        reason = "changed"
+    if reason in (None, "new"):
+        return _Line("do" if reason else "skip", size, source.name, found.scene_id, scene.wakeflow.files)
+    return _Line("redo", size, f"{source.name} ({reason})", found.scene_id, scene.wakeflow.files)

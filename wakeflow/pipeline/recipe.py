@@ -1,0 +1,175 @@
+"""How a scene is made: the settings that bear on its result, and the version of the algorithms.
+
+The method (``ships`` and ``wakes``) must be one for a whole catalogue, or its figures cannot be compared. The
+inputs (``scenes``, the land mask, the known ships and the area) may differ from one scene to the next.
+
+A setting that a user leaves alone is never a change, whatever a release does to its default.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any, Self
+
+import pandas as pd
+import shapely
+
+from wakeflow.config.land import LandSettings
+from wakeflow.config.load import Config
+from wakeflow.config.scenes import SceneSettings
+from wakeflow.errors import InputError, redact
+from wakeflow.io.storage import Location, resolve
+from wakeflow.scenes.identity import file_sample
+from wakeflow.ships.known import KnownShips
+
+ALGORITHMS = 2
+"""Raise it when the same settings give other results, as after a new default. Version 1 recorded none."""
+
+_METHOD = ("ships", "wakes")
+_SECTIONS = {"scenes", "land", *_METHOD}
+_BUILT_IN_MASKS = ("coastline", "none")
+_WHOLE_MASK_BYTES = 2**30
+_CHUNK_BYTES = 2**24
+
+# Version 1 did not record which settings were the user's. Those that are not listed were unset by default.
+_FIRST_DEFAULTS = {
+    "scenes": {"look_side": "right", "refine_geolocation": False},
+    "land": {"mask": "coastline"},
+    "ships": {
+        **{"false_alarm_rate": 1e-9, "min_contrast_db": 6, "min_brightness": 0.85},
+        **{"max_length_m": 600, "polarisation": "cross"},
+    },
+    "wakes": {
+        **{"method": "auto", "prior": "gmc", "p": 0.5, "false_alarm_rate": 0.01},
+        **{"max_speed_ms": 15, "use_map": True},
+        "paper": {
+            **{"search": "all", "max_shift_fraction": 0.1, "narrow_v_window_deg": 4, "kelvin_min_deg": 10},
+            **{"kelvin_max_deg": 20, "half_line_window_deg": 45, "turbulent_max_f": 0, "bright_min_f": 0.1},
+            **{"mask_fill": "mean", "apex_tolerance_fraction": 0.02, "threshold_sigmas": 3, "gamma": 0.9},
+            **{"twist_alpha": 1.96, "tolerance": 1e-3, "max_iterations": 1000, "accelerate": True},
+            **{"angle_step_deg": 0.5, "max_grid_px": 256},
+        },
+    },
+}
+_FIRST_COAST_BUFFER_M = 750.0
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """``record`` is stored with each scene. It names files by their content, and holds no secret."""
+
+    record: dict[str, Any]
+    scenes: SceneSettings
+    land: LandSettings
+    aoi: shapely.Geometry | None
+
+    @classmethod
+    def of(cls, config: Config, known_ships: KnownShips | None, aoi: shapely.Geometry | None) -> Self:
+        record = config.model_dump(mode="json", include=_SECTIONS)
+        scenes, land = config.scenes, config.land
+        if grd := scenes.matching_grd:
+            # A renewed signature is no change of settings.
+            record["scenes"]["matching_grd"] = redact(grd)
+            scenes = scenes.model_copy(update={"matching_grd": _for_workers(grd)})
+        record["land"]["mask"] = land.mask.lower()
+        if land.mask.lower() not in _BUILT_IN_MASKS:
+            mask = resolve(land.mask, config.storage_options)
+            record["land"]["mask"] = f"file {_file_digest(mask)}"
+            land = land.model_copy(update={"mask": _for_workers(land.mask)})
+        record["known_ships"] = known_ships and f"table {_table_digest(known_ships.table)}"
+        record["aoi"] = None if aoi is None else f"area {_digest(shapely.normalize(aoi).wkb)}"
+        record["chosen"] = _not_at(dict(_flattened(record)), _defaults())
+        return cls(record, scenes, land, aoi)
+
+    @cached_property
+    def digest(self) -> str:
+        """Of what the user chose: that of the method, a dash, and that of everything."""
+        values = dict(_flattened(self.record))
+        chosen = {key: values[key] for key in self.record["chosen"] if _has_effect(key, values)}
+        method = {key: value for key, value in chosen.items() if is_method(key)}
+        return "-".join(_digest(json.dumps(part, sort_keys=True).encode()) for part in (method, chosen))
+
+    def changes_from(self, stored: Mapping[str, Any]) -> dict[str, str]:
+        """What the user has changed since a scene was stored, and what matters to it: words by setting."""
+        old, new = dict(_flattened(stored)), dict(_flattened(self.record))
+        chosen = old.pop("chosen", None)
+        if chosen is None:
+            # Nobody knows the defaults behind a record that no run wrote.
+            chosen = _not_at(old, dict(_flattened(_FIRST_DEFAULTS))) if stored.keys() >= _SECTIONS else []
+            if old.get("land.mask") == "coastline" and old.get("land.buffer_m") is None:
+                old["land.buffer_m"] = _FIRST_COAST_BUFFER_M
+        return {
+            key: f"{key} was {_spelt(old.get(key))}, now {_spelt(new[key])}"
+            for key in sorted({*chosen, *self.record["chosen"]} & new.keys())
+            if old.get(key) != new[key] and _has_effect(key, old) and _has_effect(key, new)
+        }
+
+
+def is_method(key: str) -> bool:
+    return key.partition(".")[0] in _METHOD
+
+
+def _has_effect(key: str, values: Mapping[str, Any]) -> bool:
+    method = values.get("wakes.method", "auto")
+    if key.startswith("wakes.paper."):
+        return method != "auto"
+    conditions = {
+        "wakes.false_alarm_rate": method == "auto",
+        "wakes.use_map": method == "auto",
+        "wakes.prior": method in ("auto", "paper"),
+        "wakes.p": method in ("auto", "paper") and values.get("wakes.prior") == "lp",
+    }
+    return conditions.get(key, True)
+
+
+@cache
+def _defaults() -> dict[str, Any]:
+    return dict(_flattened(Config().model_dump(mode="json", include=_SECTIONS)))
+
+
+def _not_at(values: Mapping[str, Any], defaults: Mapping[str, Any]) -> list[str]:
+    return sorted(key for key, value in values.items() if value != defaults.get(key))
+
+
+def _for_workers(url: str) -> str:
+    """They have another working directory."""
+    path = url.removeprefix("file://")
+    return url if "://" in path else resolve(path).path
+
+
+def _flattened(record: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in record.items():
+        yield from (
+            _flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else [(prefix + key, value)]
+        )
+
+
+def _spelt(value: Any) -> str:
+    return "unset" if value is None else str(value)
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:12]
+
+
+def _table_digest(table: pd.DataFrame) -> str:
+    """The same for the same ships, however their file was saved or sorted."""
+    return _digest("\n".join(sorted(table.to_csv(index=False, float_format="%.8f").splitlines())).encode())
+
+
+def _file_digest(mask: Location) -> str:
+    if mask.info() is None:
+        raise InputError(f"land.mask: no such file: {mask}; give a file, 'coastline' or 'none'")
+    files = [mask] if mask.is_file() else [mask / name for name in mask.names()]
+    files += [mask.parent / f"{mask.stem}.prj"] if mask.suffix == ".shp" else []
+    digest = hashlib.sha256()
+    for file in filter(Location.is_file, files):
+        size = file.size()
+        if size > _WHOLE_MASK_BYTES:
+            digest.update(file_sample(file))
+            continue
+        for start in range(0, size, _CHUNK_BYTES):
+            digest.update(file.read_range(start, min(_CHUNK_BYTES, size - start)))
+    return _digest(digest.digest())
