@@ -268,6 +268,7 @@ def test_what_is_set_aside_is_not_dark_and_takes_no_ships_vessel(tmp_path):
     ("spoil", "hint"),
     [
         (lambda reports: reports.rename(columns={"LAT": "LON", "LON": "LAT"}), "swapped"),
+        (lambda reports: reports[reports["BaseDateTime"] < "2024-03-15 11:52"], "Match again"),
         (lambda reports: reports.assign(BaseDateTime="2024-03-15"), "dates without times"),
         (
             lambda reports: reports.assign(BaseDateTime=reports["BaseDateTime"] + pd.Timedelta(hours=2)),
@@ -282,6 +283,12 @@ def test_no_coverage_is_explained(tmp_path, small_lane, spoil, hint):
         r"The files cover 2024-03-15 .*longitude.*\n.* are at 2024-03-15 1.*latitude 53\.[89]", printed
     )
     assert hint in printed
+
+
+def test_a_file_with_only_its_header_covers_nothing(tmp_path, small_lane):
+    ships, reports = small_lane
+    _, summary = matched(tmp_path, ships, reports[:0])
+    assert (summary.no_coverage, summary.warnings[0]) == (len(ships), "The files cover nothing")
 
 
 def test_the_commands_options(tmp_path, small_lane, capsys):

@@ -43,7 +43,8 @@ def assign_vessels(
         KDTree(tracks.position), settings.max_distance_m + _FARTHEST_SHIFT_M, output_type="ndarray"
     )
     ship, vessel = near["i"], near["j"]
-    pairs = ships.iloc[ship].reset_index(drop=True)
+    pairs = ships.select_dtypes(float).assign(is_turning=has_flag(ships["flags"], "turning"))
+    pairs = pairs.iloc[ship].reset_index(drop=True)
     found = _reported(pairs, tracks, vessel).assign(ship=ship, vessel=vessel)
     direct = found.join(_fit(pairs, tracks, vessel, time_s, settings))
 
@@ -51,10 +52,17 @@ def assign_vessels(
     moved = tracks_at(reports.assign(speed_ms=np.nan), time_s)
     differs = (np.linalg.norm(moved.velocity - tracks.velocity, axis=1) > _LEAST_CONFLICT_MS)[vessel]
     at_wakes = pairs.assign(lon=pairs["true_lon"], lat=pairs["true_lat"], range_over_velocity_s=0.0)
+    has_wake = pairs["true_lon"].notna().to_numpy()
     resorts = pd.concat(
-        [
-            found.join(_fit(at_wakes, tracks, vessel, time_s, settings)),
-            *(found.join(_fit(seen, moved, vessel, time_s, settings))[differs] for seen in (pairs, at_wakes)),
+        [direct[:0]]
+        + [
+            found[tried].join(_fit(seen[tried], track, vessel[tried], time_s, settings))
+            for seen, track, tried in (
+                (at_wakes, tracks, has_wake),
+                (pairs, moved, differs),
+                (at_wakes, moved, differs & has_wake),
+            )
+            if tried.any()
         ]
     )
     resorts["merit"] *= _LAST_RESORT
@@ -87,7 +95,9 @@ def _fit(
     misses, sigmas = _as_imaged(ships, away, velocity, sigma_m, tracks.velocity_sigma_ms[vessel])
     mean_sigma_m = np.sqrt(sigmas.prod(axis=1))
     merit = _merit(np.hypot(*(misses / sigmas).T), mean_sigma_m, settings)
-    return pd.DataFrame({"ais_distance_m": np.hypot(*misses.T), "ais_sigma_m": mean_sigma_m, "merit": merit})
+    return pd.DataFrame(
+        {"ais_distance_m": np.hypot(*misses.T), "ais_sigma_m": mean_sigma_m, "merit": merit}, ships.index
+    )
 
 
 def _merit(n_sigmas: np.ndarray, sigma_m: np.ndarray, settings: AisSettings) -> np.ndarray:
@@ -117,9 +127,7 @@ def _reported(ships: pd.DataFrame, tracks: Tracks, vessel: np.ndarray) -> pd.Dat
             "ais_course_deg": np.where(speed_ms >= _SLOWEST_COURSE_MS, course_deg, np.nan),
             "ais_speed_ms": speed_ms,
             "ais_name": tracks.name[vessel],
-            COURSE_CONFLICT: is_off_course
-            & (speed_ms >= UNDER_WAY_MS)
-            & ~has_flag(ships["flags"], "turning"),
+            COURSE_CONFLICT: is_off_course & (speed_ms >= UNDER_WAY_MS) & ~ships["is_turning"],
             SPEED_CONFLICT: is_off_speed,
         }
     )

@@ -117,7 +117,8 @@ def summarise(
     ships = ships[~is_aside]
     under_way = ships[ships["ais_speed_ms"] >= UNDER_WAY_MS]
     counts = Counter(ships["ais_status"])
-    warnings = _why_uncovered(reduce(operator.or_, (one.extent for one in readings)), uncovered)
+    extent = reduce(operator.or_, (one.extent for one in readings))
+    warnings = _why_uncovered(extent, uncovered, bool(counts[MATCHED]))
     if counts[UNMATCHED] >= max(3, 3 * counts[MATCHED]):
         warnings.append("Few ships match. If the files hold local times, give --time-zone and --replace.")
     tallies = [one.unreadable for one in readings if one.unreadable.count]
@@ -141,7 +142,7 @@ def summarise(
     )
 
 
-def _why_uncovered(files: Extent, ships: Extent) -> list[str]:
+def _why_uncovered(files: Extent, ships: Extent, some_match: bool) -> list[str]:
     if np.isinf(ships.low).any():
         return []
     lines = [f"The files cover {files}", f"The ships without coverage are at {ships}"]
@@ -161,9 +162,12 @@ def _why_uncovered(files: Extent, ships: Extent) -> list[str]:
         return lines + ["The files' longitudes and latitudes seem to be swapped."] * meet([2, 1])
     if files.low[0] % _DAY_S == files.high[0] % _DAY_S == 0:
         return [*lines, "The files seem to give dates without times of day."]
-    if 0 < max(late_s, early_s) < _WIDEST_ZONE_S:
-        start = "Later reports may be still to come. " * bool(early_s > 0)
-        return [*lines, f"{start}If the files hold local times, give --time-zone."]
+    if 0 < early_s < _WIDEST_ZONE_S:
+        lines.append(
+            "The files end before these ships were imaged. Match again when later reports have come."
+        )
+    if max(late_s, early_s) < _WIDEST_ZONE_S and not some_match:
+        lines.append("If the files hold local times, give --time-zone.")
     return lines
 
 

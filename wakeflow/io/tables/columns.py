@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Literal
 
 import pandas as pd
@@ -28,6 +28,10 @@ class Column:
     required: bool = False
     heading: str | None = None
     """The user's choice, which must then be there, in place of the name and aliases."""
+
+    @cached_property
+    def spellings(self) -> list[str]:
+        return list(map(plain_name, [self.heading] if self.heading else [self.name, *self.aliases]))
 
 
 LON = Column("lon", "angle", ("longitude", "long", "lng"))
@@ -61,12 +65,11 @@ def plain_name(heading: str) -> str:
 
 def locate(columns: Sequence[Column], headings: Sequence[str]) -> dict[str, int]:
     """The position of each wanted column that is among the headings."""
-    names = [plain_name(heading) for heading in headings]
+    names = {plain_name(heading): at for at, heading in reversed(list(enumerate(headings)))}
     found = {}
     for column in columns:
-        spellings = map(plain_name, [column.heading] if column.heading else [column.name, *column.aliases])
-        if (name := next((name for name in spellings if name in names), None)) is not None:
-            found[column.name] = names.index(name)
+        if not names.keys().isdisjoint(column.spellings):
+            found[column.name] = next(names[name] for name in column.spellings if name in names)
     return found
 
 
