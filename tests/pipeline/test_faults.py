@@ -97,7 +97,7 @@ def test_a_worker_killed_mid_tile(cluster, run_on, place, clean, ship_id):
 def test_a_tile_that_always_kills_its_worker_is_the_only_one_blamed(cluster, run_on, out, clean, ship_id):
     (cluster.faults / ship_id).write_text("die")
     summary = run_on(out)
-    assert (len(summary.done), summary.failed_tiles) == (2, 1)
+    assert (len(summary.done), len(summary.partial), summary.failed_tiles) == (1, 1, 1)
     found, wanted = out.open().ships.set_index("ship_id"), clean.open().ships.set_index("ship_id")
     assert "worker_killed" in found.loc[ship_id, "flags"]
     assert found.loc[[ship_id], "wake_found"].isna().all()

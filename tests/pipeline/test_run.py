@@ -40,6 +40,15 @@ def test_simulated_ships_come_out_with_their_positions_and_headings(clean, truth
     assert json.loads(catalogue.scenes["timings"][0]).keys() >= {"open", "read", "search", "wakes"}
 
 
+def test_the_quicklook_is_bright_where_the_ships_are(clean):
+    catalogue = clean.open()
+    for ship in catalogue.ships.itertuples():
+        grey, transform, _, db_range = catalogue._quicklook(ship.scene_id)
+        col, row = map(int, ~rasterio.Affine(*transform) * (ship.lon, ship.lat))
+        assert grey[row - 2 : row + 3, col - 2 : col + 3].max() == 255 > np.median(grey) + 30
+        assert -50 < db_range[0] < db_range[1] < 0
+
+
 @pytest.mark.parametrize(("block_px", "ships_per_task"), [(128, 1), (500, 3)])
 def test_the_results_do_not_depend_on_how_the_work_is_cut(run, scenes, out, clean, block_px, ships_per_task):
     run(scenes, out.url, {"execution": {"block_px": block_px, "ships_per_task": ships_per_task}})

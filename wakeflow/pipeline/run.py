@@ -18,10 +18,9 @@ from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.config.load import Config, ConfigSource, load_config
 from wakeflow.errors import InputError
 from wakeflow.pipeline.archive import Archive
-from wakeflow.pipeline.cluster.workers import RunStoppedError
+from wakeflow.pipeline.cluster.workers import RunStoppedError, retried
 from wakeflow.pipeline.plan import prepare
 from wakeflow.pipeline.resume import Reprocess, Resume, read_rows
-from wakeflow.pipeline.retries import retried
 from wakeflow.pipeline.scene import Setup
 from wakeflow.pipeline.summary import Summary, count_ships, counted, describe_error
 

@@ -101,10 +101,16 @@ class SceneRun:
         ship_ids = [target.ship["ship_id"] for target in found.targets]
         begin = partial(writer.begin, self.scene["scene_id"], ship_ids, *storage_shapes(tasks.settings.wakes))
         [self._attempt] = yield [Task("commit", begin)]
-        self.measured = yield self._reporting(self._tile_tasks(found.targets, bands), 0.5)
+        written = yield [
+            *self._reporting(self._tile_tasks(found.targets, bands), 0.5),
+            *self._picture_task(found),
+        ]
+        self.measured = written[: len(found.targets)]
         self.scene |= {"error": _tile_errors(self.measured), "timings": self.stage_seconds}
         ships = [one.ship for one in self.measured]
         arms = [arm for one in self.measured for arm in one.arms]
+        if ships:  # on a worker, since the client's time per scene caps a large cluster
+            [self._attempt] = yield [Task("store", tasks.task("store", partial(self._attempt.sealed, ships)))]
         [committed] = yield [
             Task("commit", partial(writer.commit, self._attempt, self.scene, ships, arms, replace))
         ]
@@ -165,6 +171,12 @@ class SceneRun:
             )
             for target, tile in zip(targets, tiles, strict=True)
         ]
+
+    def _picture_task(self, found: Found) -> list[Task]:
+        if found.picture is None or self._attempt is None:
+            return []
+        write = partial(self._attempt.for_tiles().write_quicklook, *found.picture)
+        return [Task("store", self._tasks.task("store", write))]
 
     def _give_up(self, target: Target, fatal_key: Any) -> Delayed | None:
         """A ship whose own tile kills workers is recorded without it. Any other killer fails the scene."""

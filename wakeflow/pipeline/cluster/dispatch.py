@@ -29,8 +29,14 @@ from distributed import Client, Future, KilledWorker
 from wakeflow.config.cluster import ExecutionSettings
 from wakeflow.errors import WakeflowError
 from wakeflow.pipeline.cluster.pool import WorkerPool
-from wakeflow.pipeline.cluster.workers import RunStoppedError, Timings, UnfitWorkerError, given, timed
-from wakeflow.pipeline.retries import retried
+from wakeflow.pipeline.cluster.workers import (
+    RunStoppedError,
+    Timings,
+    UnfitWorkerError,
+    given,
+    retried,
+    timed,
+)
 
 _CLIENT_THREADS = 4
 _TICK_S = 0.1
@@ -42,7 +48,6 @@ class Task:
 
     name: str
     work: Any
-    on_client: bool = False
     is_kept: bool = False
     """The result stays on the cluster, and the routine is sent its future at once."""
     if_fatal: Callable[[Any], Delayed | None] | None = None

@@ -19,11 +19,14 @@ from threadpoolctl import ThreadpoolController
 from wakeflow._version import __version__
 from wakeflow.config.cluster import ExecutionSettings
 from wakeflow.errors import WakeflowError
-from wakeflow.pipeline.retries import retried
+from wakeflow.io.storage import StorageTimeoutError
 
 Result = TypeVar("Result")
 Timings = dict[tuple[str, int], float]
 """Seconds by task: its name and its number."""
+
+# A silent server has had its two minutes.
+_LASTING = (PermissionError, FileNotFoundError, NotADirectoryError, StorageTimeoutError, WakeflowError)
 
 
 class RunStoppedError(WakeflowError):
@@ -83,6 +86,18 @@ def _run_task(
     check_version("a worker", __version__, client_version)
     # Dask's own retries would neither wait nor tell a passing error from a lasting one.
     return retried(settings, partial(timed, label, partial(on_one_thread, call), *inputs))
+
+
+def retried(settings: ExecutionSettings, call: Callable[[], Result]) -> Result:
+    """The result of ``call``, which is repeated, with doubling pauses, after an error that may pass."""
+    for failures in range(settings.retries):
+        try:
+            return call()
+        except (OSError, MemoryError) as error:
+            if isinstance(error, _LASTING):
+                raise
+        time.sleep(settings.retry_wait_s * 2**failures)
+    return call()
 
 
 def timed(label: tuple[str, int], call: Callable[..., Any], *inputs: Timed) -> Timed:
