@@ -106,7 +106,7 @@ def test_a_name_that_is_used_again_loses_no_scene(go, out):
 def test_scenes_that_were_stored_without_a_fingerprint(go, out, monkeypatch, checksums, background):
     large("in/1/VV.tif", 100, background)
     with monkeypatch.context() as patch:
-        patch.setattr(SceneFiles, "fingerprint", None)
+        patch.setattr(SceneFiles, "fingerprint", lambda *_: None)
         stored = go().done
     assert (go().skipped, checksums) == (stored, [])
     if background:
@@ -136,7 +136,9 @@ def test_a_preallocated_product_is_redone_and_then_skipped_without_a_cluster(
 def test_a_zip_has_the_fingerprint_of_its_folder(safes, tmp_path):
     folder = safes[0][0]
     zipped = shutil.make_archive(tmp_path / folder.stem, "zip", folder.parent, folder.name)
-    found = {SceneFiles(wakeflow.open_scene(path).wakeflow.files).fingerprint for path in (folder, zipped)}
+    found = {
+        SceneFiles(wakeflow.open_scene(path).wakeflow.files).fingerprint(2**30) for path in (folder, zipped)
+    }
     assert len(found) == 1 and identity.is_checksum(*found)
 
 
@@ -154,6 +156,15 @@ def test_a_delivery_that_is_completed_replaces_the_scene_of_its_first_file(go, o
         write_tiff(f"in/S1A_IW_20240601T060000_DVP_RTC10_G_gpuned_AB12_{name}.tif", sea() * level)
         assert len(go().done) == 1
     assert out.open().scenes["polarisations"].tolist() == ["VV,VH"]
+
+
+def test_a_large_file_is_not_read_whole_for_a_corner_of_it(go, checksums, monkeypatch):
+    monkeypatch.setattr("wakeflow.pipeline.resume._FEW_BYTES", 1000)
+    write_tiff("in/a.tif", sea())
+    corner = (-29.53, 45.11, -29.52, 45.12)
+    assert (go(aoi=corner).ships, len(go(aoi=corner).skipped), checksums) == (1, 1, [])
+    write_tiff("in/a.tif", sea(0, ()))
+    assert len(go(aoi=corner).done) == 1
 
 
 def test_a_path_that_never_existed_leaves_no_failure(go, out, server):

@@ -6,8 +6,10 @@ scene came out whole, and tries it if not.
 
 import logging
 import posixpath
+import time
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -26,12 +28,15 @@ from wakeflow.pipeline.recipe import ALGORITHMS
 from wakeflow.pipeline.resume import Resume
 from wakeflow.pipeline.scene import SceneRun, Setup, Steps
 from wakeflow.pipeline.summary import Progress, Summary, count_ships, counted, describe_error
-from wakeflow.scenes.identity import content_id
+from wakeflow.scenes.identity import content_id, is_sampled
 from wakeflow.scenes.sources.source import Source
 
 # A store that takes not even a note of failure is down or full, and further work would be thrown away.
 _MAX_UNRECORDED_IN_A_ROW = 3
 _REPEATS_SHOWN = 3
+_LISTINGS_AT_ONCE = 8
+# A run that is killed loses no more stamps than this, each of which costs a checksum.
+_SAVE_STAMPS_EVERY_S = 120
 # The busiest straits give about 2,000 ships in 400 million pixels. A crop of an anchorage can be denser.
 _PLAUSIBLE_SHIPS, _IMPLAUSIBLE_SHIPS, _PLAUSIBLE_PER_MILLION_PX = 200, 5000, 50
 _OUTSIDE_AREA = "it lies outside the area"
@@ -55,6 +60,7 @@ class Archive:
         self._warnings: Counter[str] = Counter()
         self._outside: list[shapely.Geometry] = []
         self._unrecorded_in_a_row = 0
+        self._saved_s = time.monotonic()
 
     def run(self, sources: Sequence[Source], client: Client | None) -> None:
         """No cluster is started unless there is a scene to open."""
@@ -89,7 +95,8 @@ class Archive:
         """Skips what can be skipped unopened, and takes one copy of each product known by its name."""
         self._in_hand, self._postponed = set(), []
         taken, named = [], set()
-        finished = self._setup.writer.store.map(self._resume.is_finished, sources)
+        with ThreadPoolExecutor(_LISTINGS_AT_ONCE) as threads:
+            finished = list(threads.map(self._resume.is_finished, sources))
         for source, is_finished in zip(sources, finished, strict=True):
             if source.scene_id in named:
                 self._postponed.append(source)
@@ -116,6 +123,9 @@ class Archive:
             for stage, seconds in work.stage_seconds.items():
                 self.summary.timings[stage] = self.summary.timings.get(stage, 0) + seconds
             self._progress.finish(number, line)
+            if time.monotonic() > self._saved_s + _SAVE_STAMPS_EVERY_S:
+                self._saved_s = time.monotonic()
+                yield [Task("commit", self._resume.save_stamps)]
             return
         self._progress.finish(number, None)
         failure = work.scene | {"scene_id": self.summary.sources[source.name], "error": cause}
@@ -244,8 +254,10 @@ class Archive:
     def _conclude(self) -> None:
         summary = self.summary
         for scene_id in sorted(self._whole & summary.failed.keys()):
-            del summary.failed[scene_id]
-            _log.warning("%s: one copy failed, and another was good", scene_id)
+            # A file that failed uncompared may only have shared its id. The next run will tell.
+            if scene_id in summary.partial or not is_sampled(scene_id):
+                del summary.failed[scene_id]
+                _log.warning("%s: one copy failed, and another was good", scene_id)
         summary.done.sort()
         summary.skipped.sort()
         summary.partial = sorted(set(summary.partial) - self._whole)

@@ -15,7 +15,7 @@ from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.config.load import Config
 from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
-from wakeflow.io.aoi import read_aoi
+from wakeflow.io.aoi import missed_area, read_aoi
 from wakeflow.io.storage import Location, Store
 from wakeflow.pipeline.recipe import Recipe
 from wakeflow.pipeline.resume import Reprocess, Resume
@@ -53,6 +53,8 @@ def prepare(
             _within_dates(found, config, recipe.scenes, left_out), config.stac.max_items
         ):
             listed.setdefault((source.name, str(source.problem)), source)
+    if area is not None and not (listed or left_out):
+        _log.warning("%s", missed_area(area))
     if left_out["outside"]:
         _log.info("left out as outside the dates: %s", counted(left_out["outside"], "scene"))
     if left_out["undated"]:

@@ -21,7 +21,6 @@ import xarray as xr
 from wakeflow.catalogue.journal.log import by_part
 from wakeflow.catalogue.schema import DONE, FAILED
 from wakeflow.catalogue.write import CatalogueWriter
-from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError, WakeflowError
 from wakeflow.io.storage import resolve
 from wakeflow.pipeline.recipe import ALGORITHMS, Recipe, is_method
@@ -36,6 +35,8 @@ Reprocess = bool | Literal["changed"]
 _STAMPS_FILE = "_sources.json"
 _COLUMNS = ("status", "source", "settings", "algorithms", "fingerprint", "missing", "notes", "start_time")
 _CHANGES_SHOWN = 4
+# What is read for a checksum: a few seconds' worth, or a moment's if most of a scene is not searched.
+_MOST_BYTES, _FEW_BYTES, _CORNER = 4 << 30, 64 << 20, 0.25
 _ONE_ACQUISITION = timedelta(seconds=60)
 _WAY_OUT = (
     "use --reprocess-changed (reprocess='changed' in Python) to replace what was made otherwise, "
@@ -102,7 +103,7 @@ class Comparison:
     """A source beside the stored scenes that it could be. Workers call it, as it may read whole files."""
 
     source: Source
-    settings: SceneSettings
+    recipe: Recipe
     last: Identity | None
     """What the source was when a run last saw it."""
     own: Sequence[StoredScene]
@@ -124,10 +125,18 @@ class Comparison:
             if files.has_blank_sample if other is None else files.checksum != other:
                 scene_id = content_id(scene_id.rpartition("-")[0], f"{scene_id} {files.checksum}".encode())
         is_changed = any(stored.scene_id == scene_id for stored in self.own)
-        return Identity(scene_id, stamp, files.fingerprint if self.own else None, is_changed)
+        return Identity(scene_id, stamp, self._fingerprint(scene, files) if self.own else None, is_changed)
 
     def fingerprint(self, scene: xr.Dataset) -> str | None:
-        return self._files(scene).fingerprint
+        return self._fingerprint(scene, self._files(scene))
+
+    def _fingerprint(self, scene: xr.Dataset, files: SceneFiles) -> str | None:
+        """A run that needs a corner of a scene must not spend its time on a checksum of the rest."""
+        aoi, footprint = self.recipe.aoi, scene.wakeflow.footprint()
+        is_corner = aoi and footprint and aoi.intersection(footprint).area < _CORNER * footprint.area
+        return files.fingerprint(
+            _FEW_BYTES if is_corner or self.recipe.record["known_ships"] else _MOST_BYTES
+        )
 
     def _files(self, scene: xr.Dataset) -> SceneFiles:
         """Other people's readers may not list their files."""
@@ -141,7 +150,7 @@ class Comparison:
             return namesake.fingerprint
         if self.namesake_source is not None:
             with suppress(InputError):
-                other = self.namesake_source.open(self.settings)
+                other = self.namesake_source.open(self.recipe.scenes)
                 if other.scene_id == namesake.scene_id and other.files:
                     return SceneFiles(other.files).checksum
         return None
@@ -149,10 +158,14 @@ class Comparison:
 
 def _listed_stamp(source: Source) -> str | None:
     """For a product that is known by its name, and whose files can be listed: a stamp without opening it."""
-    if source.scene_id is None or source.assets is not None or is_http(source.url):
+    if source.scene_id is None or source.assets is not None:
+        return None
+    if "://" in source.url and (source.etag or source.modified_s):  # a zip, which its listing described
+        return f"{source.scene_id} {source.size_bytes} {source.etag or source.modified_s}"
+    if is_http(source.url):
         return None
     files = survey_files(source.url.removesuffix("/manifest.safe"), source.storage_options)
-    return f"{source.scene_id} {files.stamp} {files.changed_s} {source.etag}"
+    return f"{source.scene_id} {files.stamp} {files.changed_s}"
 
 
 class Resume:
@@ -222,7 +235,7 @@ class Resume:
             local = Source(namesake.source) if Path(namesake.source).is_absolute() else None
             other = self._sources.get(namesake.source, local)
         plain = source if source.array is None else Source("")
-        return Comparison(plain, self.recipe.scenes, self._last_seen(source), own, namesake, other)
+        return Comparison(plain, self.recipe, self._last_seen(source), own, namesake, other)
 
     def reason_to_process(self, source: Source, found: Identity, missing: Iterable[str]) -> str | None:
         """Why an opened scene is to be processed, in a few words; None if it is finished."""
@@ -284,8 +297,9 @@ class Resume:
 
     def save_stamps(self) -> None:
         """They only spare later runs some reading, so neither a failure nor a race matters."""
-        if self._writer and any(self._stamps.get(key) != new for key, new in self._new_stamps.items()):
-            stamps = {key: last[:3] for key, last in (self._read_stamps() | self._new_stamps).items()}
+        new = dict(self._new_stamps)
+        if self._writer and any(self._stamps.get(place) != last for place, last in new.items()):
+            stamps = {place: last[:3] for place, last in (self._read_stamps() | new).items()}
             with suppress(OSError):
                 self._writer.store.put(_STAMPS_FILE, json.dumps(stamps).encode())
 

@@ -25,8 +25,6 @@ _SAMPLES, _SAMPLE_BYTES = 16, 2048
 _MAX_STEM = 120
 _CHUNK_BYTES = 8 << 20
 _CHECKSUM = "crc-"
-# Beyond this, a run that needs a corner of a mosaic would spend its time reading the rest.
-_MAX_ROUTINE_BYTES = 4 << 30
 
 
 def scene_id_from_name(name: str) -> str | None:
@@ -96,12 +94,11 @@ class SceneFiles:
         """From each file's size and CRC-32. A zip lists those, and agrees with its folder unread."""
         return _CHECKSUM + _digest((file.size_bytes, _crc(location)) for location, file in self._files)
 
-    @property
-    def fingerprint(self) -> str | None:
-        """The checksum where that takes no download and a few seconds at most, and otherwise the stamp."""
+    def fingerprint(self, most_bytes: int) -> str | None:
+        """The checksum if that takes no download and reads no more than ``most_bytes``; else the stamp."""
         unread = [(location, file) for location, file in self._files if not isinstance(location, Zipped)]
         is_local = all(location.is_local for location, _ in unread)
-        if is_local and sum(file.size_bytes for _, file in unread) <= _MAX_ROUTINE_BYTES:
+        if is_local and sum(file.size_bytes for _, file in unread) <= most_bytes:
             return self.checksum if self else None
         return self.stamp
 
