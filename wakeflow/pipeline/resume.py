@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
 import pyarrow as pa
+import shapely
 import xarray as xr
 
 from wakeflow.catalogue.journal.log import by_part
@@ -132,7 +133,7 @@ class Comparison:
 
     def _fingerprint(self, scene: xr.Dataset, files: SceneFiles) -> str | None:
         """A run that needs a corner of a scene must not spend its time on a checksum of the rest."""
-        aoi, footprint = self.recipe.aoi, scene.wakeflow.footprint()
+        aoi, footprint = self.recipe.aoi, shapely.make_valid(scene.wakeflow.footprint())
         is_corner = aoi and footprint and aoi.intersection(footprint).area < _CORNER * footprint.area
         return files.fingerprint(
             _FEW_BYTES if is_corner or self.recipe.record["known_ships"] else _MOST_BYTES

@@ -13,6 +13,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
+import imagecodecs
 import numpy as np
 
 from wakeflow.io.storage import Location, StoredFile
@@ -125,5 +126,6 @@ def _crc(file: Location) -> int:
     crc, size = 0, file.size()
     for start in range(0, size, _CHUNK_BYTES):
         length = min(_CHUNK_BYTES, size - start)
-        crc = zlib.crc32(file.read_ranges(np.array([start]), np.array([length])).data, crc)
+        # libdeflate's is several times faster than zlib's.
+        crc = imagecodecs.deflate_crc32(file.read_ranges(np.array([start]), np.array([length])), crc)
     return crc
