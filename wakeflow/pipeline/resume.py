@@ -250,7 +250,8 @@ class Resume:
         if len(missing) < len(stored.missing):
             return "a missing part has come"
         # A product that has only lost a part would give less than the catalogue has.
-        return "changed" if found.is_changed and not missing > stored.missing else None
+        has_lost = missing > stored.missing and not is_sampled(found.scene_id)
+        return "changed" if found.is_changed and not has_lost else None
 
     def replaces(self, scene_id: str) -> bool:
         """Whether a commit may overwrite. If not, another run's commit of the scene stands."""
