@@ -59,12 +59,11 @@ def test_files_that_differ_only_between_the_samples_are_different_scenes(go, out
     assert (len(go("moved").skipped), checksums) == (4, [])
 
 
-def test_the_same_on_a_web_server(go, out, server):
+def test_the_same_on_a_web_server(go, out, server, checksums):
     urls = [f"{server.url}/{large(f'{day}/VV.tif', row)}" for day, row in enumerate((100, 140, 100))]
     assert (len(go(urls).done), rows(out)) == (2, [100, 140])
-    server.served.clear()
-    assert len(go(urls).skipped) == 3
-    assert server.totals()[1] < (server.root / "0/VV.tif").stat().st_size
+    checksums.clear()
+    assert (len(go(urls).skipped), checksums) == (3, [])
 
 
 @pytest.mark.parametrize("in_place", [True, False], ids=["same id", "other id"])
