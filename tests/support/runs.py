@@ -19,7 +19,7 @@ from wakeflow.catalogue.journal import steps
 from wakeflow.cli.main import main
 from wakeflow.simulation import Ship, WakeLook
 
-_DIFFER_BETWEEN_RUNS = ["processed_time", "timings", "tiles"]
+_DIFFER_BETWEEN_RUNS = ["processed_time", "timings", "tiles", "quicklook"]
 
 
 def plain_ships(courses):
@@ -80,6 +80,8 @@ def assert_same(place, clean):
     )
     assert_geodataframe_equal(*(table.reset_index(drop=True) for table in scenes))
     xr.testing.assert_equal(found.tiles, wanted.tiles)
+    for scene_id in wanted.scenes.dropna(subset="quicklook")["scene_id"]:
+        np.testing.assert_array_equal(found._quicklook(scene_id).grey, wanted._quicklook(scene_id).grey)
     assert sorted(place.published("ships")["ship_id"]) == sorted(wanted.ships["ship_id"])
 
 
