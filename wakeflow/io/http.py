@@ -34,8 +34,6 @@ from wakeflow.io.ranges import SNIFFED_BYTES, WEB_PAGE, is_web_page
 from wakeflow.io.signing import Denied, refusal_advice, signers
 from wakeflow.urls import is_http, query_mark, split_url
 
-__all__ = ["MAX_JSON_BYTES", "HttpRefusalError", "HttpStore", "is_http", "open_http"]
-
 _log = logging.getLogger(__name__)
 
 Result = TypeVar("Result")

@@ -11,7 +11,7 @@ from tests.support.stac import to_cloud_layout
 from wakeflow import InputError
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.geometry.grid import Window
-from wakeflow.scenes.sources.expand import describe_sources, expand_sources
+from wakeflow.scenes.sources.expand import expand_sources, in_units, size_bytes
 from wakeflow.scenes.sources.folders import survey_files
 
 
@@ -156,14 +156,9 @@ def test_a_product_on_a_web_server_that_cannot_list(web, safes, ending):
     assert "s3cr3t" not in repr(source) + source.open().source
 
 
-def test_a_dry_run_gives_sizes_and_failures(tmp_path, safes):
+def test_sizes_of_folders_and_files(tmp_path, safes):
     safe = safes[0][0]
     chip(tmp_path / "a.npy")
     size = sum(path.stat().st_size for path in safe.rglob("*") if path.is_file())
-    lines = describe_sources(expand_sources([safe, tmp_path / "a.npy", tmp_path / "b.npy"])).splitlines()
-    assert [line.strip() for line in lines] == [
-        f"{size / 1000:.1f} kB  {safe}",
-        f"384 B  {tmp_path}/a.npy",
-        f"failed  {tmp_path}/b.npy: no such file or folder",
-        f"2 scenes, {(size + 384) / 1000:.1f} kB",
-    ]
+    sources = expand_sources([safe, tmp_path / "a.npy", tmp_path / "b.npy"])
+    assert [in_units(size_bytes(source)) for source in sources] == [f"{size / 1000:.1f} kB", "384 B", "?"]

@@ -10,7 +10,7 @@ import tifffile
 from tests.support.stac import Web, grd_item, grd_name
 from wakeflow import InputError
 from wakeflow.config.stac import StacSettings
-from wakeflow.scenes.sources.expand import describe_sources, expand_sources
+from wakeflow.scenes.sources.expand import expand_sources, in_units, size_bytes
 from wakeflow.scenes.sources.stac import presets as known
 
 
@@ -261,7 +261,7 @@ def test_real_items_lead_to_their_products(samples):
         True,
         35,
     )
-    assert describe_sources([rtc]).endswith("1 scene, 4.1 GB")
+    assert in_units(size_bytes(rtc)) == "4.1 GB"
     tiles = list(expand_sources(folder / "stactools/rtc/*/*/*/*.json"))
     assert [tile.scene_id for tile in tiles] == ["S1B_20161121_12SYJ_ASC", "S1A_20200103_17RMJ_ASC"]
 

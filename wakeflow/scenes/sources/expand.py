@@ -3,14 +3,13 @@
 import glob
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
 from shapely.geometry.base import BaseGeometry
 
 from wakeflow.config.stac import StacSettings
-from wakeflow.errors import InputError, WakeflowError, redact
+from wakeflow.errors import InputError, WakeflowError
 from wakeflow.io.aoi import read_aoi
 from wakeflow.io.storage import resolve
 from wakeflow.scenes.identity import scene_id_from_name
@@ -20,7 +19,7 @@ from wakeflow.scenes.sources.stac.listing import names_stac, sources_at, sources
 from wakeflow.scenes.sources.stac.presets import preset_for
 from wakeflow.urls import is_http, public_url
 
-__all__ = ["Source", "describe_sources", "expand_sources"]
+__all__ = ["Source", "each_source", "expand_sources", "in_units", "size_bytes"]
 
 
 def expand_sources(
@@ -46,10 +45,10 @@ def expand_sources(
 
 def each_source(sources: Any) -> Iterable[Any]:
     """One source or many, as many. Files of one delivery, as a shell's ``*.tif`` gives them, become one."""
-    if is_single(sources):
+    if _is_single(sources):
         return [sources]
     if not isinstance(sources, list | tuple):
-        return sources  # type: ignore[no-any-return]
+        return sources
     named = {k: os.fspath(each) for k, each in enumerate(sources) if isinstance(each, str | os.PathLike)}
     # A web server may not list the other files, and a pattern may match some that have no first file.
     paths = {k: path for k, path in named.items() if not is_http(path) and not glob.has_magic(path)}
@@ -57,19 +56,7 @@ def each_source(sources: Any) -> Iterable[Any]:
     return [each for k, each in enumerate(sources) if k not in paths or paths[k] in grouped]
 
 
-def describe_sources(sources: Iterable[Source]) -> str:
-    """A table of scenes and their sizes, for a dry run. No pixel is read."""
-    listed = list(sources)
-    scenes = [source for source in listed if source.problem is None]
-    with ThreadPoolExecutor(4) as pool:
-        sizes = list(pool.map(size_bytes, scenes))
-    lines = [f"{in_units(size):>9}  {source.name}" for source, size in zip(scenes, sizes, strict=True)]
-    lines += [f"{'failed':>9}  {redact(source.problem)}" for source in listed if source.problem is not None]
-    total = f"{len(scenes)} scene{'s' * (len(scenes) != 1)}, {in_units(sum(filter(None, sizes)))}"
-    return "\n".join([*lines, total + (f" and {sizes.count(None)} of unknown size" if None in sizes else "")])
-
-
-def is_single(given: Any) -> bool:
+def _is_single(given: Any) -> bool:
     """Whether this is one source, and not a collection of them."""
     return (
         isinstance(given, str | os.PathLike | Mapping | Source)

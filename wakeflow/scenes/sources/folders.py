@@ -106,7 +106,9 @@ def survey_files(
             files |= {(location / file.key).path: file for file in location.files()}
         elif info is not None:
             files[location.path] = StoredFile.of(location.path, info)
-    facts = [(path, file.size_bytes, file.modified_s) for path, file in sorted(files.items())]
+    facts = [
+        (path, file.size_bytes, file.modified_s or file.etag or 0.0) for path, file in sorted(files.items())
+    ]
     return FileSurvey(
         stamp=hashlib.sha256(repr(facts).encode()).hexdigest()[:16],
         size_bytes=sum(file.size_bytes for file in files.values()),

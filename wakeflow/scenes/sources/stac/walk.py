@@ -139,7 +139,11 @@ class StacWalk:
 
     def _query(self, url: str, exact_area: bool) -> Document:
         preset = self._preset or preset_for(url)
-        limits = (self._settings.page_size, self._settings.max_items, preset and preset.max_page_size)
+        limits = (
+            self._settings.page_size,
+            self._settings.max_items,
+            preset.max_page_size if preset else None,
+        )
         query: Document = {"limit": min(filter(None, limits))}
         if self._settings.collections:
             query["collections"] = list(self._settings.collections)
