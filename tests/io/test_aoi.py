@@ -39,9 +39,10 @@ def test_vector_files_in_any_projection(tmp_path, name):
     assert read_aoi(tmp_path / name).hausdorff_distance(BOX) < 1e-3
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252", "cp932"])
 def test_geojson_as_windows_saves_it(tmp_path, encoding):
-    (tmp_path / "A.GEOJSON").write_text(FEATURES, encoding=encoding)
+    text = FEATURES.replace("Cádiz", "能登") if encoding == "cp932" else FEATURES
+    (tmp_path / "A.GEOJSON").write_text(text, encoding=encoding)
     assert read_aoi(tmp_path / "A.GEOJSON").equals(BOX)
 
 

@@ -5,6 +5,7 @@ import json
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -163,9 +164,7 @@ def _from_file(url: str, storage_options: Mapping[str, Any] | None, label: str) 
     if (info["size"] or 0) > _MAX_FILE_BYTES:
         raise InputError(f"{label}: an area of interest may be at most {_MAX_FILE_BYTES >> 20} MB")
     if suffix in _TEXT_SUFFIXES:
-        content = location.read_bytes(_MAX_FILE_BYTES)
-        # Only names can be in a legacy code page, and they are not used.
-        return _from_text(content.decode(json.detect_encoding(content), errors="replace"), label)
+        return _from_text(_decoded(location.read_bytes(_MAX_FILE_BYTES)), label)
     import geopandas
 
     # A shapefile is several files, so GDAL needs its path.
@@ -178,6 +177,14 @@ def _from_file(url: str, storage_options: Mapping[str, Any] | None, label: str) 
     if not hasattr(frame, "to_crs"):
         raise InputError(f"{label}: holds no geometry")
     return _from_frame(frame, label)
+
+
+def _decoded(content: bytes) -> str:
+    """Only names, which are not used, can be in a legacy code page. Shift JIS hides backslashes in them."""
+    for encoding in (json.detect_encoding(content), "cp932"):
+        with suppress(UnicodeDecodeError):
+            return content.decode(encoding)
+    return content.decode(json.detect_encoding(content), errors="replace")
 
 
 def _from_frame(frame: Any, label: str, crs: str | None = None) -> BaseGeometry:

@@ -32,7 +32,7 @@ from yarl import URL
 from wakeflow.errors import InputError, redact
 from wakeflow.io.ranges import SNIFFED_BYTES, WEB_PAGE, is_web_page
 from wakeflow.io.signing import Denied, refusal_advice, signers
-from wakeflow.urls import is_http, query_mark, split_url
+from wakeflow.urls import query_mark, split_url
 
 _log = logging.getLogger(__name__)
 
