@@ -286,4 +286,4 @@ def _edition(scene: StoredScene) -> str:
 
 
 def _receipts_key(scene_id: str) -> str:
-    return f"sent/{hashlib.sha256(scene_id.encode()).hexdigest()[:20]}.json"
+    return f"sent-{hashlib.sha256(scene_id.encode()).hexdigest()[:20]}.json"
