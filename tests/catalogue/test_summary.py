@@ -34,7 +34,7 @@ def test_what_is_set_aside_is_explained_and_not_counted(writer, info):
 def test_dark_ships_are_counted_and_filtered_and_unknown_without_ais(writer, info, caplog):
     commit_scene(writer, "a", 5)
     assert json.loads(info("--json"))["ships_dark"] is None
-    assert open_catalogue(writer.store.url, dark=True).ships.empty and "5 ships that no" in caplog.text
+    assert open_catalogue(writer.store.url, dark=True).ships.empty and "may not be dark: 5" in caplog.text
     statuses, flags = ["unmatched"] * 3 + ["matched", "no_coverage"], ["", "", "doubtful", "", ""]
     writer.update_ships("a", lambda ships: ships.assign(ais_status=statuses, flags=flags))
     assert "Dark ships 2, of which 1 with a wake" in info()
@@ -54,8 +54,10 @@ def test_nothing_searched_is_not_no_ships(writer, info):
 
 def test_partial_scenes_missing_parts_and_mixed_algorithms_show(writer, info):
     commit(writer, "a", 1, missing=("VV raster",))
-    commit(writer, "b", 1, algorithms=2, error="1 tile failed")
+    commit(writer, "b", 1, algorithms=2, settings_hash="new", error="1 tile failed")
     text = info()
     assert "1 done, 1 partial, 0 failed Parts missing VV raster (1) Ships 2" in text
     assert "Algorithms unrecorded (1), 2 (1)" in text and "--reprocess-changed" in text
-    assert "b (partial): 1 tile failed" in text
+    assert "b (partial): 1 tile failed" in text and "same settings" not in text
+    commit(writer, "c", 0, settings_hash="other")
+    assert "not all processed with the same settings" in info()

@@ -1,6 +1,7 @@
-"""A catalogue as format version 1 wrote it. Never make it anew: users' catalogues are not remade either.
+"""Catalogues as each format version wrote them. Never make them anew: users' own are not remade either.
 
-It holds two simulated scenes, one with packed tiles and one with loose ones, and a failed scene.
+Each holds two simulated scenes and a failed one. In version 1, one has packed tiles and one loose ones. In
+version 2, one has packed tiles and a review, and one has a quicklook but no ships.
 """
 
 import json
@@ -38,7 +39,7 @@ def assert_first_content(catalogue):
     assert catalogue.tiles["mask"].sum(["y", "x"]).values.tolist() == [131, 238, 275]
 
 
-def test_it_can_be_read_and_solved_again(folder):
+def test_version_1_can_be_read_and_solved_again(folder):
     catalogue = open_catalogue(folder)
     assert_first_content(catalogue)
     assert catalogue.scenes["status"].tolist() == ["done", "done", "failed"]
@@ -78,3 +79,19 @@ def test_it_can_be_added_to_and_compacted(folder):
     assert_first_content(open_catalogue(folder, end="2029"))
     ships = gpd.read_parquet(folder / "ships")
     assert len(ships) == 6 and set(columns) < set(ships.columns)
+
+
+def test_version_2_is_whole_and_its_wake_is_found_again_with_heading_and_speed(tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("version-2.zip"), tmp_path)
+    commit_scene(CatalogueWriter(tmp_path), "new", 1, time="2030-01-01")
+    catalogue = open_catalogue(tmp_path, end="2029")
+    ship = catalogue.ships.iloc[0]
+    assert ship[["review", "review_note", "flags"]].tolist() == ["confirmed", "Ærø", "review_ship"]
+    assert (ship["heading_deg"], ship["speed_ms"]) == pytest.approx((69.503866, 3.562379))
+    assert catalogue.tiles["image"].sum(["y", "x"]).values == pytest.approx([703.49, 658.28], abs=0.01)
+    assert catalogue.scenes[["ship_count", "algorithms"]].to_numpy().tolist() == [[2, 2], [0, 2]]
+    assert catalogue.scenes["quicklook"].notna().all()
+    assert catalogue._quicklook(ship["scene_id"]).grey.sum() == 7_983_977
+    # The simulated ship does 3.5 m/s on a heading of 70°.
+    wake = catalogue.solve(ship["ship_id"])
+    assert wake.heading_deg == pytest.approx(70, abs=3) and wake.speed_ms == pytest.approx(3.5, abs=0.7)

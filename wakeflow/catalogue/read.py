@@ -233,7 +233,7 @@ class Catalogue:
             dark = _dark(ships)
             if dark.null_count:
                 _log.warning(
-                    "Not known to be dark, and so left out, are %s ships that no matched AIS covers",
+                    "ships left out, because without AIS coverage they may or may not be dark: %s",
                     f"{dark.null_count:,}",
                 )
             ships = ships.filter(dark)

@@ -45,6 +45,10 @@ def summarise(scenes: gpd.GeoDataFrame, detections: pd.DataFrame) -> dict[str, A
         "sea_area_km2": float(areas.sum()) if len(areas) else None,
         "sensors": _counts(read["sensor"]),
         "settings_hashes": _counts(read["settings_hash"]),
+        # Each version of the algorithms has its own hashes.
+        "mixed_settings": bool(
+            read.groupby("algorithms", dropna=False)["settings_hash"].nunique().gt(1).any()
+        ),
         "versions": _counts(read["version"]),
         "algorithms": _counts(read["algorithms"].astype("string").fillna(_UNRECORDED)),
         "errors": troubled.astype(object).where(troubled.notna(), None).to_dict("records"),
@@ -109,7 +113,7 @@ def _ship_lines(summary: dict[str, Any], knots: bool) -> dict[str, str]:
     ):
         lines["Ships"] = "not known: nothing was searched"
     if summary["ships_set_aside"]:
-        lines["Set aside"] = "{ships_set_aside:,} more detections: see their flags".format(**summary)
+        lines["Set aside"] = "{ships_set_aside:,} more, as their flags explain".format(**summary)
     if summary["ships_with_speed"]:
         unit, unit_ms = ("kn", KNOT_MS) if knots else ("m/s", 1.0)
         median, fastest = (

@@ -34,7 +34,7 @@ def main(args: argparse.Namespace) -> int:
     for flag, count in summary["flags"].items():
         name = printable(flag) + ("*" if flag in SET_ASIDE else "")
         print(f"{count:>9,} {name:<20}{MEANINGS.get(flag, 'Unknown to this version of wakeflow.')}")
-    if len(summary["settings_hashes"]) > 1:
+    if summary["mixed_settings"]:
         print("\nThe scenes were not all processed with the same settings.")
     if len(summary["algorithms"]) > 1:
         print(

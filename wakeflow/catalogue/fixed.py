@@ -1,5 +1,0 @@
-"""Moved to ``repeats``."""
-
-from wakeflow.catalogue.repeats import flag_fixed_objects
-
-__all__ = ["flag_fixed_objects"]
