@@ -29,13 +29,13 @@ def test_a_scene_searched_only_in_an_unknown_part_has_no_density():
     assert cells_km2(SQUARE_KM2 / 3) is None
 
 
-@pytest.mark.parametrize("west", [3.0, 179.5], ids=["ordinary", "antimeridian"])
-def test_a_radar_picture_lies_where_the_map_will_stretch_it(west):
+@pytest.mark.parametrize(("west", "turn"), [(3.0, 0), (179.5, 0), (179.5, -360)])
+def test_a_radar_picture_lies_where_the_map_will_stretch_it(west, turn):
     grey = np.full((400, 100), 60, np.uint8)
     grey[198:202, 73:77] = 255  # at 60° N, three quarters of the way east
     grey[:40] = 0
     webp, bounds = radar_picture(
-        (grey, (0.01, 0, west, 0, -0.01, 62), "EPSG:4326", None), (west, 58, west + 1, 62)
+        (grey, (0.01, 0, west + turn, 0, -0.01, 62), "EPSG:4326", None), (west, 58, west + 1, 62)
     )
     picture = np.asarray(Image.open(io.BytesIO(webp)))
     rows, cols = np.nonzero((picture[..., 0] > 160) & (picture[..., 3] > 0))

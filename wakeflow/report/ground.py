@@ -21,6 +21,8 @@ from wakeflow.scenes.quicklook import Quicklook
 
 _FINE_COAST_UP_TO_DEG = 2.0
 _PICTURE_PX = 2048
+# The step in grey level between neighbours that calls for one pixel of smoothing.
+_CALM_STEP = 25
 _MAX_LAT = 85.0
 _CELLS_ACROSS = 24
 _SAMPLES_ACROSS = 48
@@ -56,7 +58,7 @@ def radar_picture(quicklook: Quicklook, bounds: Bounds) -> tuple[bytes, Bounds] 
     height, width = math.ceil((top - bottom) / pixel_m), math.ceil((right - left) / pixel_m)
     warped = np.zeros((height, width), np.uint8)
     warp.reproject(
-        grey,
+        _despeckled(grey),
         warped,
         src_transform=Affine(*transform[:6]),
         src_crs=crs,
@@ -69,6 +71,17 @@ def radar_picture(quicklook: Quicklook, bounds: Bounds) -> tuple[bytes, Bounds] 
     layers = np.dstack([warped, np.where(warped, 255, 0).astype(np.uint8)])
     Image.fromarray(layers).save(buffer, "WEBP", quality=60, method=1)
     return buffer.getvalue(), (west, south, east, north)
+
+
+def _despeckled(grey: np.ndarray) -> np.ndarray:
+    """A small scene's quicklook has few looks. The more its neighbours differ, the more it is smoothed."""
+    has_data = grey > 0
+    steps = np.abs(np.diff(grey.astype(np.int16)))[has_data[:, 1:] & has_data[:, :-1]]
+    sigma_px = min(float(np.median(steps)) / _CALM_STEP, 1.5) if steps.size else 0
+    total, weight = (
+        ndimage.gaussian_filter(layer, sigma_px, output=np.float32) for layer in (grey, has_data)
+    )
+    return np.where(has_data, np.rint(total / np.maximum(weight, 1e-6)), 0).astype(np.uint8)
 
 
 @dataclass(frozen=True)
