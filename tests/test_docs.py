@@ -22,10 +22,11 @@ import locket
 import pytest
 import yaml
 
+from docs import api
 from wakeflow.config.load import Config, load_config
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"(<!-- not run: [^\n]+ -->\s*?)?^( *)```(\w*)\n(.*?)^\2```", re.MULTILINE | re.DOTALL)
 ENVIRONMENT = {"PATH": os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])}
 
@@ -87,6 +88,7 @@ def demo(tmp_path_factory):
     return folder
 
 
+@pytest.mark.integration
 @pages(lambda block: block.runs)
 def test_examples_run(page, demo, tmp_path):
     result = run_page(page.read_text(), str(page), shutil.copytree(demo, tmp_path / "page"))
@@ -127,6 +129,10 @@ def test_links_lead_somewhere():
         for link in re.findall(r"\]\(([^)#:\s]+)(?:#[^)]*)?\)", page.read_text())
     ]
     assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_api_reference_is_current():
+    assert api.PAGE.read_text(encoding="utf-8") == api.reference(), "run: python docs/api.py"
 
 
 def test_the_runner_skips_what_is_marked_and_fails_on_the_rest(tmp_path):
