@@ -91,7 +91,7 @@ def test_an_empty_selection_is_an_empty_file(folder, tmp_path, capsys, extension
 
 @pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 def test_tiles_lie_where_they_were_imaged(folder, tmp_path):
-    export(folder, tmp_path / "tiles.tif")
+    export(folder, tmp_path / "tiles.tif", "--table", "ships")
     with rasterio.open(tmp_path / "tiles" / "sea-0000.tif") as raster:
         np.testing.assert_array_equal(raster.read(1), made_up_wake("sea-0000").tile.image)
         lon, lat = pyproj.Transformer.from_crs(raster.crs, 4326, always_xy=True).transform(*raster.xy(0, 0))

@@ -114,7 +114,7 @@ class Attempt:
     def sealed(self, ships: Iterable[Mapping[str, Any]]) -> "Attempt":
         """Turn the written tiles into a whole Zarr group, given the ships' rows.
 
-        A commit does this unless it is handed the result. Doing it on a worker halves the client's time.
+        A commit does this unless it is handed the result. Doing it on a worker spares the client.
         """
         if self.is_sealed or not self.ship_ids:
             return self

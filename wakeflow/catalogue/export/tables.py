@@ -59,6 +59,8 @@ def export(
     tables[".csv"] += ("labels",)
     if extension not in tables:
         raise InputError(f"{redact(path)}: the extension must be one of {', '.join(tables)}")
+    if extension in _PICTURE_EXTENSIONS and table in SCHEMAS:
+        table = "tiles"
     if table not in (None, *tables[extension]):
         raise InputError(
             f"a {extension} file cannot hold {table!r}; choose from {', '.join(tables[extension])}"
