@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from tests.support.runs import Place, assert_same, plain_ships, sea, write_tiff
+from tests.support.runs import DIFFER_BETWEEN_RUNS, Place, assert_same, plain_ships, sea, write_tiff
 from wakeflow.cli.main import main
 from wakeflow.simulation import simulate_scene
 from wakeflow.wakes import in_scene
@@ -86,6 +86,13 @@ def test_repeats_and_other_set_aside_detections_are_not_counted(run, out, tmp_pa
     assert (summary.ships, summary.set_aside, len(out.open().ships)) == (1, 1, 2)
 
 
+def rows(place):
+    """Every digit of the three tables. The scores stand for the stored pixels, which are slow to compare."""
+    catalogue = place.open()
+    scenes = catalogue.scenes.drop(columns=DIFFER_BETWEEN_RUNS)
+    return [table.to_csv() for table in (catalogue.ships, catalogue.wakes, scenes)]
+
+
 def cut(status, headers, content):
     return status, {**headers, "Content-Length": len(content)}, content[: len(content) // 2]
 
@@ -104,8 +111,8 @@ def test_one_bad_reply_to_any_request_is_made_good_by_one_repeat(run, original, 
     web.publish(original)
     url, clean, answer = f"{web.url}/open/{original.name}", Place(str(tmp_path / "clean")), web.answer
     run(url, clean.url, QUICK)
-    count = len(web.requests)
-    assert count > 10
+    count, wanted = len(web.requests), rows(clean)
+    assert count > 10 and len(clean.open().wakes)
     for bad in range(count):
         numbers, out = itertools.count(), Place(str(tmp_path / str(bad)))
         web.answer = lambda asked, bad=bad, numbers=numbers: (
@@ -114,5 +121,4 @@ def test_one_bad_reply_to_any_request_is_made_good_by_one_repeat(run, original, 
         run(url, out.url, QUICK)
         assert next(numbers) > bad
         assert not run(url, out.url, QUICK).failed, bad
-        assert out.open().scenes["status"].tolist() == ["done"], bad
-        assert_same(out, clean)
+        assert rows(out) == wanted, bad

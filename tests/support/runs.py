@@ -19,7 +19,7 @@ from wakeflow.catalogue.journal import steps
 from wakeflow.cli.main import main
 from wakeflow.simulation import Ship, WakeLook
 
-_DIFFER_BETWEEN_RUNS = ["processed_time", "timings", "tiles", "quicklook"]
+DIFFER_BETWEEN_RUNS = ["processed_time", "timings", "tiles", "quicklook"]
 
 
 def plain_ships(courses):
@@ -76,7 +76,7 @@ def assert_same(place, clean):
         numbers = (getattr(one, name).select_dtypes("number") for one in (found, wanted))
         pd.testing.assert_frame_equal(*numbers, check_exact=True)
     scenes = (
-        one.scenes.query("status == 'done'").drop(columns=_DIFFER_BETWEEN_RUNS) for one in (found, wanted)
+        one.scenes.query("status == 'done'").drop(columns=DIFFER_BETWEEN_RUNS) for one in (found, wanted)
     )
     assert_geodataframe_equal(*(table.reset_index(drop=True) for table in scenes))
     xr.testing.assert_equal(found.tiles, wanted.tiles)
