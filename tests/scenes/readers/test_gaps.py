@@ -39,6 +39,14 @@ def test_holes_are_dark_sea_and_the_swaths_edge_is_not(tmp_path, name):
     assert 0 < holes.min() <= holes.max() < 0.02 * np.median(sea)
 
 
+def test_a_sea_that_is_nearly_all_clipped_is_still_sea(tmp_path):
+    values = np.tile(np.maximum(speckled(0.004) - np.float32(0.008), 0), (1, 2))
+    values[:, :100] = 0
+    assert (values[:, 100:] == 0).mean() > 0.95
+    power = whole(opened(write(tmp_path / "a.tif", values, **UTM)))
+    assert np.isnan(power[:, :100]).all() and np.isfinite(power[:, 120:]).all()
+
+
 @pytest.fixture(scope="module")
 def mixed(tmp_path_factory):
     """Clean sea, lone zeros, clipped sea and an edge, with and without a white border."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from wakeflow.compiled import kernel
 from wakeflow.geometry.grid import Window
@@ -17,9 +18,11 @@ from wakeflow.scenes.readers.scale import Layer, is_blank, is_varied
 
 _CELL_PX = 8
 _EDGE_CELLS = 3
-# Wider than any hull that is clipped to the same white.
-_WHITE_BORDER_CELLS = 9
+# Wider than a hull that is clipped to white, or than a gap in a sea that is nearly all clipped away.
+_WIDE_CELLS = 9
+_NEARLY_ALL = 0.7
 _SPECK_PX = 6
+_COMPANY = 3
 _LONE_PX = 12
 _CORNER_PX = 2 * _CELL_PX
 _LARGE_WINDOW_PX = 128
@@ -50,7 +53,7 @@ def find_border(layer: Layer, no_data: tuple[float, ...]) -> Border | None:
         if value >= high or (value > middle and layer.dtype.kind == "f"):
             # Among decibels, zero is what exports leave where there is nothing.
             return Border(value, is_white=value != 0 or is_reached)
-        is_clipped = is_reached and _count_specks(cells == value) >= 3
+        is_clipped = is_reached and _riddled(cells == value).any()
         if not is_clipped and (value <= low or layer.dtype.kind == "f"):
             return Border(value, is_white=False)
     return None
@@ -58,20 +61,22 @@ def find_border(layer: Layer, no_data: tuple[float, ...]) -> Border | None:
 
 def _flat_in_corners(raster: Raster) -> list[float]:
     """The values that run unbroken along an edge from a corner."""
-    found = []
-    for row in (0, raster.shape[0] - _CORNER_PX):
-        for col in (0, raster.shape[1] - _CORNER_PX):
-            corner = raster.read(Window(row, row + _CORNER_PX, col, col + _CORNER_PX))
-            edges = corner[-1 if row else 0], corner[:, -1 if col else 0]
-            found += [float(edge[0]) for edge in edges if (edge == edge[0]).all()]
-    return found
+    height, width = raster.shape
+    edges = []
+    for col, start in ((0, 0), (width - 1, width - _CORNER_PX)):
+        top, bottom = (
+            raster.read(Window(row, row + 1, start, start + _CORNER_PX))[0] for row in (0, height - 1)
+        )
+        edges += [top, bottom]
+        if top[col - start] == bottom[col - start]:  # only then is a column worth its requests
+            edges.append(raster.read(Window(0, _CORNER_PX, col, col + 1))[:, 0])
+    return [float(edge[0]) for edge in edges if (edge == edge[0]).all()]
 
 
-def _count_specks(cells: np.ndarray) -> int:
-    """The pixels that differ from all four of their neighbours."""
-    inner = cells[:, 1:-1, 1:-1]
-    sides = cells[:, :-2, 1:-1], cells[:, 2:, 1:-1], cells[:, 1:-1, :-2], cells[:, 1:-1, 2:]
-    return int(np.logical_and.reduce([inner != side for side in sides]).sum())
+def _riddled(cells: np.ndarray) -> np.ndarray:
+    """Which cells change back and forth along a row and along a column, as no straight edge does."""
+    along, down = (np.count_nonzero(np.diff(cells, axis=axis), axis=axis).max(axis=1) for axis in (2, 1))
+    return (along >= 2) & (down >= 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,26 +86,37 @@ class HolesFilled(WrappedRaster):
     no_data: tuple[float, ...]
     floor: float
     fills_nan: bool
-    is_riddled: bool
-    """Whether holes are expected, so that the margin is read with the window and not after it."""
+    clipped_share: float
+    """Of the sea where the sample has holes. If there are any, a margin is read with each window at once."""
 
     @classmethod
     def of(cls, layer: Layer, no_data: tuple[float, ...], floor: float, fills_nan: bool) -> "HolesFilled":
-        return cls(layer.raster, no_data, floor, fills_nan, _count_specks(is_blank(layer.cells, no_data)) > 0)
+        """Wrap a band, judging by its sample how much of it is clipped."""
+        blank = is_blank(layer.cells, no_data)
+        shares = blank[_riddled(blank)].mean(axis=(1, 2))
+        return cls(
+            layer.raster, no_data, floor, fills_nan, float(np.percentile(shares, 75)) if shares.size else 0
+        )
 
     def read(self, window: Window) -> np.ndarray:
-        if not self.is_riddled:
+        if not self.clipped_share:
             raw = self.raster.read(window)
             blank = is_blank(raw, self.no_data)
             if not blank.any() or (min(raw.shape) >= _LARGE_WINDOW_PX and not _census(blank)[0].any()):
                 return raw
-        raw, inner = _with_margin(self.raster, window, _EDGE_CELLS + 1)
+        is_sparse = self.clipped_share > _NEARLY_ALL
+        side = _WIDE_CELLS if is_sparse else _EDGE_CELLS
+        raw, inner = _with_margin(self.raster, window, side + 1)
         blank = is_blank(raw, self.no_data)
-        specks, area_px = (_around(each, 5, 0).sum(axis=0, dtype=np.uint16) for each in _census(blank))
-        specks[_solid(blank, _EDGE_CELLS, is_framed=False)] = 0
+        specks, area_px = ndimage.correlate(_census(blank), np.ones((1, 5, 5)), mode="constant")
+        if is_sparse:  # too little is left of such a sea to show specks everywhere
+            specks[:] = _COMPANY
+        specks[_solid(blank, side, overhangs=not is_sparse, is_framed=False)] = 0
         # Only clipping makes a lone zero. Any other mark may be a small mask, unless it has company.
-        is_hole = _to_pixels(specks >= 3, raw.shape) & (blank if self.fills_nan else blank & (raw == raw))
-        if (is_lone := (specks > 0) & (specks < 3) & (area_px <= _LONE_PX)).any():
+        is_hole = _to_pixels(specks >= _COMPANY, raw.shape) & (
+            blank if self.fills_nan else blank & (raw == raw)
+        )
+        if (is_lone := (specks > 0) & (specks < _COMPANY) & (area_px <= _LONE_PX)).any():
             is_hole |= _to_pixels(is_lone, raw.shape) & blank & ((raw == 0) | (raw == -np.inf))
         return np.where(is_hole[inner], raw.dtype.type(self.floor), raw[inner])
 
@@ -112,9 +128,11 @@ class WhiteBorderMasked(WrappedRaster):
     value: float
 
     def read(self, window: Window) -> np.ndarray:
-        raw, inner = _with_margin(self.raster, window, _WHITE_BORDER_CELLS + 1)
+        raw, inner = _with_margin(self.raster, window, _WIDE_CELLS + 1)
         is_white = raw == self.value
-        is_border = is_white & _to_pixels(_solid(is_white, _WHITE_BORDER_CELLS, is_framed=True), raw.shape)
+        is_border = is_white & _to_pixels(
+            _solid(is_white, _WIDE_CELLS, overhangs=True, is_framed=True), raw.shape
+        )
         if raw.dtype.kind == "f":
             return np.where(is_border[inner], np.nan, raw[inner])
         return np.where(is_border[inner], 0, raw[inner] + ((raw[inner] == 0) & (raw.itemsize == 1)))
@@ -128,25 +146,21 @@ def _with_margin(raster: Raster, window: Window, cells: int) -> tuple[np.ndarray
     return raster.read(wide), window.relative_to(wide).slices
 
 
-def _solid(marked: np.ndarray, side: int, is_framed: bool) -> np.ndarray:
-    """The cells in or beside a square of ``side`` cells that are all marked. Squares may overhang the edge.
+def _solid(marked: np.ndarray, side: int, overhangs: bool, is_framed: bool) -> np.ndarray:
+    """The cells in or beside a square of ``side`` cells that are all marked.
 
-    ``is_framed`` adds the cells along the edge, where a border can be thinner than a cell.
+    ``overhangs`` lets squares reach beyond the image. ``is_framed`` adds the cells along its edge, where a
+    border can be thinner than a cell.
     """
     down, across = (size // _CELL_PX for size in marked.shape)
     rows = np.ascontiguousarray(marked[: down * _CELL_PX, : across * _CELL_PX])
     # A cell's row of eight booleans is one 64-bit word.
     full = (rows.view(np.uint64) == 0x0101010101010101).reshape(down, _CELL_PX, across).all(axis=1)
-    centres = _around(np.pad(full, side // 2, constant_values=True), side, True).all(axis=0)
-    solid = _around(centres, side, False).any(axis=0)[side // 2 :, side // 2 :][:down, :across]
+    centres = ndimage.minimum_filter(np.pad(full, side, constant_values=overhangs), side)
+    solid = ndimage.maximum_filter(centres, side)[side:-side, side:-side]
     partial = [(0, int(size % _CELL_PX > 0)) for size in marked.shape]
-    return _around(np.pad(solid, partial, constant_values=is_framed), 3, is_framed).any(axis=0)
-
-
-def _around(cells: np.ndarray, side: int, outside: int) -> np.ndarray:
-    """Each cell's square of neighbours, along a new first axis."""
-    padded, (height, width) = np.pad(cells, side // 2, constant_values=outside), cells.shape
-    return np.array([padded[i : i + height, j : j + width] for i in range(side) for j in range(side)])
+    solid = np.pad(solid, partial, constant_values=is_framed)
+    return ndimage.maximum_filter(solid, 3, mode="constant", cval=is_framed)
 
 
 def _to_pixels(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -161,7 +175,7 @@ def _census(blank: np.ndarray) -> np.ndarray:
     edge or seam has no such run.
     """
     height, width = blank.shape
-    counts = np.zeros((2, -(-height // _CELL_PX), -(-width // _CELL_PX)), np.uint8)
+    counts = np.zeros((2, -(-height // _CELL_PX), -(-width // _CELL_PX)), np.uint16)
     for row in range(height):
         for col in range(width):
             counts[1, row // _CELL_PX, col // _CELL_PX] += blank[row, col]

@@ -27,7 +27,6 @@ _WORDS: dict[Scale, set[str]] = {
 }
 _SMALL_IMAGE_PX = 1 << 20
 _PATCH_SHAPE = (_CELL_PX, 256)
-_ENOUGH_PATCHES = 6
 # Fractions of the height and width: the centre first, since geocoded scenes have empty corners.
 _PLACES = [(0.5, 0.5), (0.3, 0.3), (0.7, 0.7), (0.3, 0.7), (0.7, 0.3)]
 _PLACES += [(r, c) for r in (0.5, 0.1, 0.9, 0.3, 0.7) for c in (0.1, 0.9, 0.5) if (r, c) != (0.5, 0.5)]
@@ -64,7 +63,8 @@ class Layer:
         for window in _patches(self.raster.shape):
             found.append(_in_cells(self.raster.read(window), self.raster.shape))
             useful += is_varied(found[-1]).mean() > 0.5
-            if useful == _ENOUGH_PATCHES:
+            # In a bucket, each row of a patch may be a request. Floats have more scales to tell apart.
+            if useful == (5 if self.dtype.kind == "f" else 3):
                 break
         return np.concatenate(found)
 
