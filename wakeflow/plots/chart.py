@@ -172,5 +172,6 @@ def _draw_ships(
             *positions[chosen].T, east[chosen], north[chosen], speeds_ms[chosen], zorder=4, **colours, **arrow
         )
         bar = figure.colorbar(arrows, label="speed (m/s)", shrink=0.6)
-        bar.ax.secondary_yaxis("left", (lambda ms: ms / KNOT_MS, lambda kn: kn * KNOT_MS), ylabel="knots")
+        to_knots_and_back: Any = (lambda ms: ms / KNOT_MS, lambda kn: kn * KNOT_MS)
+        bar.ax.secondary_yaxis("left", to_knots_and_back, ylabel="knots")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)

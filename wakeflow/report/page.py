@@ -161,7 +161,7 @@ def _ships(catalogue: Catalogue, chart: Chart | None) -> list[dict[str, Any]]:
     reviews = pd.DataFrame(
         {"review": source["review"]} | {name: source[f"review_{name}"] for name in _REVIEW_FIELDS}
     )
-    ships = [
+    ships: list[dict[str, Any]] = [
         ship | {"arms": []} | ({"imported": review} if review else {})
         for ship, review in zip(_records(table), _records(reviews), strict=True)
     ]

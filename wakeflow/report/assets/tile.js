@@ -113,7 +113,7 @@ class TileView {
     const { apex_row = row, apex_col = col, direction_deg = 0 } = verdict?.review === "corrected" ? verdict : this.ship;
     this.draft = { apex_row, apex_col, direction_deg };
     this.onDone = onDone;
-    byId("hint").textContent = "Click where the wake starts, then along it. Or turn it with ← → and press Enter. Esc cancels.";
+    byId("hint").textContent = "Click where the wake starts, then along it.\nOr turn it with ← → and press Enter. Esc cancels.";
     byId("frame").classList.add("correcting");
     this.drawMarks();
   }
