@@ -251,6 +251,18 @@ def test_one_false_report_is_matched_where_the_wake_begins(tmp_path, small_lane)
     ]
 
 
+@pytest.mark.parametrize(("review", "heading_deg"), [("rejected", None), ("corrected", 2.0)])
+def test_a_wake_that_a_review_overruled_contradicts_nothing(tmp_path, review, heading_deg):
+    ship = pd.DataFrame({"lon": [4.0], "lat": 54.0, "time": NOON, "heading_deg": 180.0, "speed_ms": 1.0})
+    report = pd.DataFrame({"mmsi": [1], "time": NOON, "lon": 4.0, "lat": 54.0, "sog": 12, "cog": 0})
+    assert matched(tmp_path, ship, report)[1].conflicts == 1
+    CatalogueWriter(tmp_path / "catalogue").update_ships(
+        "lane", lambda ships: ships.assign(review=review, review_heading_deg=heading_deg)
+    )
+    summary = match_ais(tmp_path / "catalogue", tmp_path / "ais.csv")
+    assert (summary.matched, summary.conflicts) == (1, 0)
+
+
 def test_what_is_set_aside_is_not_dark_and_takes_no_ships_vessel(tmp_path):
     flags = ["", "ghost", "doubtful", "fixed", ""]
     ships = pd.DataFrame(

@@ -44,6 +44,9 @@ def assign_vessels(
     )
     ship, vessel = near["i"], near["j"]
     pairs = ships.select_dtypes(float).assign(is_turning=has_flag(ships["flags"], "turning"))
+    is_overruled = ships["review"].isin(["rejected", "corrected"])
+    pairs.loc[is_overruled, ["speed_ms", "true_lon", "true_lat"]] = np.nan
+    pairs["heading_deg"] = pairs["heading_deg"].mask(is_overruled, pairs["review_heading_deg"])
     pairs = pairs.iloc[ship].reset_index(drop=True)
     found = _reported(pairs, tracks, vessel).assign(ship=ship, vessel=vessel)
     direct = found.join(_fit(pairs, tracks, vessel, time_s, settings))

@@ -21,6 +21,8 @@ _GATEHOUSE_TIME = re.compile(r"\$PGHP,1,(\d+),(\d+),(\d+),(\d+),(\d+),(\d+),")
 _MAX_LINE_CHARACTERS = 1000
 _HEADINGS = ["mmsi", "time", "lon", "lat", "sog", "cog", "message_type"]
 _LONG_RANGE = 27
+# Other types of message may hold the position of something else.
+_OWN_POSITION = (1, 2, 3, 4, 9, 18, 19, 21, _LONG_RANGE)
 
 
 def split_sentences_or_cells(blocks: Iterator[bytes], columns: Sequence[Column]) -> Iterator[Cells]:
@@ -81,12 +83,12 @@ class _Decoder:
             return None
         time, sentences = self._parts.pop(key)
         try:
-            message = self._decode(*sentences, error_if_checksum_invalid=True)
+            message: Any = self._decode(*sentences, error_if_checksum_invalid=True)
         except (self._failure, ValueError, IndexError, TypeError) as error:
             raise ValueError(f"the sentence cannot be decoded ({type(error).__name__})") from None
         if name := getattr(message, "shipname", None):
             self.names[message.mmsi] = name
-        if getattr(message, "lat", None) is None:
+        if message.msg_type not in _OWN_POSITION or message.lat is None:
             return None
         if time is None:
             raise ValueError("the sentence has no time stamp")

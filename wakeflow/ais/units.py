@@ -39,6 +39,7 @@ _MARINETRAFFIC = {"mmsi", "status", "speed", "lon", "lat", "course", "timestamp"
 # The nearest two units differ by a factor of 1.85.
 _SPEED_FACTOR, _COURSE_DEG = 1.25, 25.0
 _FEWEST_TO_OVERRULE = 3
+_VESSELS_CHECKED = 500
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ def find_units(
     reports: pd.DataFrame, sources: Mapping[str, str], headings: Sequence[str], settings: AisSettings
 ) -> dict[str, Unit]:
     """The units of ``lat`` (and ``lon``), ``sog`` and ``cog``, from the first rows of a file."""
+    reports = reports[reports["mmsi"].isin(reports["mmsi"].unique()[:_VESSELS_CHECKED])]
     choices = [settings.position_unit] if settings.position_unit else _position_units(reports)
     found = [_units_given(position, reports, sources, headings, settings) for position in choices]
     # Only the right scale makes the vessels cover the knots that they report.

@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import json
 import lzma
 import os
 import pathlib
@@ -17,6 +18,7 @@ from typing import IO, Protocol
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import shapely
 
 from wakeflow.errors import InputError, redact
 from wakeflow.io.tables import values as parse
@@ -49,6 +51,8 @@ _DAMAGE = (
     EOFError,
     NotImplementedError,
     csv.Error,
+    json.JSONDecodeError,
+    shapely.errors.ShapelyError,
     UnicodeError,
     zipfile.BadZipFile,
     zlib.error,
