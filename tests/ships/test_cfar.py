@@ -28,3 +28,18 @@ def test_ships_do_not_raise_their_own_threshold():
     crowded[16::32, 16::32][np.random.default_rng(0).random((10, 10)) < 0.6] = 1e4
     empty, full = (find_hits(image, 32, 1e-9)[1].threshold[0, 3:7, 3:7] for image in (sea, crowded))
     np.testing.assert_allclose(full, empty, rtol=0.05)
+
+
+def test_an_anchorage_with_a_ship_in_every_cell_keeps_the_seas_threshold():
+    sea = speckle((320, 320))
+    crowded = sea.copy()
+    for row, col in np.ndindex(13, 13):
+        crowded[bar(sea.shape, 10 + 25 * row, 10 + 25 * col, 12, 3, 40)] = 1000
+    empty, full = (find_hits(image, 32, 1e-9)[1].threshold[0, 3:7, 3:7] for image in (sea, crowded))
+    np.testing.assert_allclose(full, empty, rtol=0.1)
+
+
+@pytest.mark.parametrize("floor", [0, -np.inf])
+def test_dark_sea_with_its_noise_subtracted_gives_no_more_false_alarms(floor):
+    sea = np.maximum(speckle((800, 800), 1, 4.5, 0.85) - 1, floor)
+    assert len(find_hits(sea, 32, 1e-5)[0]) < 2e-5 * sea.size

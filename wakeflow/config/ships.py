@@ -31,6 +31,9 @@ class ShipSettings(Settings):
         le=3000,
         description="Longer objects are not ships. 400 pixels without a pixel spacing.",
     )
+    mask_structures: bool = Field(
+        default=True, description="Leave out what the image itself shows to be land, a pier or a breakwater."
+    )
     polarisation: Literal["cross", "co"] = Field(
         default="cross", description="The channel to search. A scene without cross-pol is searched on co-pol."
     )

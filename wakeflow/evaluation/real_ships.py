@@ -20,26 +20,45 @@ from wakeflow.ships.detect import detect_ships
 
 CHIP_POLARISATIONS = ("VH", "VV")
 _CHIP_SPACING_M = 10.0
+_NEARLY_WHITE = 245
 _CORNERS = ["ymin", "xmin", "ymax", "xmax"]
 
 
-def score_boxes(folder: Path, alteration: str | None) -> pd.DataFrame:
-    """The ships found, false and missed in each image of ``boxes.csv``."""
-    columns = [
-        Column("image", "text", required=True),
-        *(Column(c, "number", required=True) for c in _CORNERS),
-    ]
-    boxes = dict(list(read_table(folder / "boxes.csv", columns).groupby("image")))
+def as_calibrated(grey: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """An 8-bit picture as float32 power, with no steps between grey levels and no white to clip to."""
+    power = (grey + rng.uniform(0, 1, grey.shape)) ** 2
+    is_clipped = grey >= _NEARLY_WHITE
+    power[is_clipped] *= 1 + rng.exponential(2, np.count_nonzero(is_clipped))
+    return (1e-5 * power).astype(np.float32)
+
+
+def score_boxes(folder: Path, alteration: str | None, calibrated: bool = False) -> pd.DataFrame:
+    """The ships found, false and missed in each image of ``boxes.csv``.
+
+    If the folder has a ``chips.csv``, only the images that it calls open sea are scored. ``calibrated``
+    passes each picture through ``as_calibrated``. Ghosts and doubtful detections count neither way.
+    """
+    image = Column("image", "text", required=True)
+    table = read_table(folder / "boxes.csv", [image, *(Column(c, "number", required=True) for c in _CORNERS)])
+    if (folder / "chips.csv").exists():
+        chips = read_table(folder / "chips.csv", [image, Column("setting", "text", required=True)])
+        table = table[table["image"].isin(chips.loc[chips["setting"] == "open_sea", "image"])]
+    boxes = dict(list(table.groupby("image")))
     items = [(folder.absolute() / str(name), part[_CORNERS].to_numpy()) for name, part in boxes.items()]
-    counts = map_tasks(partial(_count_boxes, alteration=alteration), items)
+    counts = map_tasks(partial(_count_boxes, alteration=alteration, calibrated=calibrated), items)
     return pd.DataFrame(counts, pd.Index(boxes, name="image"), ["found", "false", "missed"]).reset_index()
 
 
-def _count_boxes(item: tuple[Path, np.ndarray], alteration: str | None) -> np.ndarray:
+def _count_boxes(item: tuple[Path, np.ndarray], alteration: str | None, calibrated: bool) -> np.ndarray:
     path, boxes = item
     altered = alter(read_picture(path), alteration, boxes.reshape(-1, 2))
     corners = np.sort(boxes.reshape(-1, 2, 2) * altered.gain + altered.shift, axis=1)
-    return box_counts(detect_ships(altered.image)[["row", "col"]].to_numpy(), corners.reshape(-1, 4))
+    image = altered.image
+    if calibrated:
+        image = as_calibrated(image, np.random.default_rng(list(path.name.encode())))
+    ships = detect_ships(image)
+    counted = ships[~ships["flags"].str.contains("ghost|doubtful")]
+    return box_counts(counted[["row", "col"]].to_numpy(), corners.reshape(-1, 4))
 
 
 def score_lengths(folder: Path, alteration: str | None) -> pd.DataFrame:

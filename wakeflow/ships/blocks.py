@@ -6,7 +6,7 @@ the same for any size of block.
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,28 +17,15 @@ import xarray as xr
 from wakeflow.backscatter import multilook
 from wakeflow.config.ships import ShipSettings
 from wakeflow.geometry.grid import Window
-from wakeflow.io.rasters.colour import GreyRaster
-from wakeflow.scenes.land.frame import SceneFrame
-from wakeflow.scenes.land.mask import LandMask, outline_of, rasterise
-from wakeflow.ships.candidates import Candidate, find_candidate_at, find_candidates
+from wakeflow.io.rasters.picture import GreyRaster
+from wakeflow.scenes.land.mask import LandMask, SceneFrame, outline_of, rasterise
+from wakeflow.ships.candidates import find_candidate_at
 from wakeflow.ships.cfar import SearchPlan, plan_search
-from wakeflow.ships.merge import drop_grey, merge_candidates
-from wakeflow.ships.table import HULL_COLUMNS, describe_hull, tabulate_ships
+from wakeflow.ships.search import BlockResult, search_power, select_ships
+from wakeflow.ships.table import HULL_COLUMNS, Imaging, describe_hull, tabulate_ships
 
 WHITE = 255
-# JPEG's ringing leaves clipped pixels a little under white.
-_NEARLY = 0.98
 _KNOWN_SHIP_RADIUS_PX = 6
-
-
-@dataclass(frozen=True)
-class BlockResult:
-    """What one block adds to its scene."""
-
-    candidates: tuple[Candidate, ...] = ()
-    sea_px: int = 0
-    white: float = 0.0
-    """The amplitude of white, if the block is from an 8-bit picture and reaches it."""
 
 
 def search_polarisation(scene: xr.Dataset, settings: ShipSettings) -> str:
@@ -54,7 +41,7 @@ def plan_blocks(
     block_px: int | tuple[int, int] = 2048,
 ) -> list[Window]:
     """Blocks of about ``block_px`` (or rows, columns) that hold sea, each trimmed to its sea."""
-    grid = _plan(scene, settings).grid_px
+    grid = plan_scene(scene, settings).grid_px
     height, width = (math.ceil(size / grid) * grid for size in np.broadcast_to(block_px, 2))
     sea = outline_of(Window(0, scene.wakeflow.shape[0], 0, scene.wakeflow.shape[1])).difference(land.polygons)
     if aoi is not None:
@@ -73,7 +60,7 @@ def plan_blocks(
 
 def block_read_window(scene: xr.Dataset, block: Window, settings: ShipSettings) -> Window:
     """The block with its halo, within the raster."""
-    plan = _plan(scene, settings)
+    plan = plan_scene(scene, settings)
     return _on_grid(block, plan.grid_px).grown(plan.halo_px).clipped(scene.wakeflow.shape)
 
 
@@ -86,32 +73,24 @@ def search_block(
     on_power: Callable[[Window, np.ndarray], None] | None = None,
 ) -> BlockResult:
     """Read one block with its halo, and search it. ``on_power`` is shown what was read, before masking."""
-    plan = _plan(scene, settings)
+    plan = plan_scene(scene, settings)
     window = block_read_window(scene, block, settings)
-    power, white = _read(scene, window, settings)
+    power, white = read_searched(scene, window, settings)
     if on_power is not None:
         on_power(window, power)
     if (on_land := land.window(window)) is not None:
         power = np.where(on_land, np.float32(np.nan), power)
-    core = Window(*np.subtract(block, [window.row0, window.row0, window.col0, window.col0]).tolist())
-    is_sea = np.isfinite(power[core.slices])
-    if not is_sea.any():
-        return BlockResult()
-
-    search_core = Window(*(-(-edge // plan.step_px) for edge in core))
-    found = find_candidates(multilook(power, plan.step_px), search_core.slices, plan, settings, white)
-    top, left = window.row0 // plan.step_px, window.col0 // plan.step_px
-    found = [replace(one, seed=(one.seed[0] + top, one.seed[1] + left)) for one in found]
-    if aoi is not None:
-        wanted = SceneFrame(scene).to_pixels(aoi)
-        found = [
-            one for one in found if shapely.contains_xy(wanted, *np.multiply(one.seed[::-1], plan.step_px))
-        ]
-        is_wanted = rasterise(wanted, block)
-        is_sea &= False if is_wanted is None else is_wanted
-    if white is None or not (power[core.slices][is_sea] >= (_NEARLY * white) ** 2).any():
-        white = 0.0
-    return BlockResult(tuple(found), int(np.count_nonzero(is_sea)), white)
+    if aoi is None:
+        return search_power(power, window, block, plan, settings, white)
+    wanted = SceneFrame(scene).to_pixels(aoi)
+    is_wanted = rasterise(wanted, block)
+    result = search_power(power, window, block, plan, settings, white, is_wanted is not None and is_wanted)
+    inside = (
+        one
+        for one in result.candidates
+        if shapely.contains_xy(wanted, *np.multiply(one.seed[::-1], plan.step_px))
+    )
+    return replace(result, candidates=tuple(inside))
 
 
 def merge_blocks(
@@ -119,21 +98,32 @@ def merge_blocks(
 ) -> tuple[pd.DataFrame, float | None]:
     """The scene's ships, and the area searched in km² where the pixel size is known."""
     results = list(results)
-    candidates = [one for result in results for one in result.candidates]
-    if white := max((result.white for result in results), default=0):
-        candidates = drop_grey(candidates, settings.min_brightness * white)
-    plan = _plan(scene, settings)
-    centre = scene.wakeflow.local_geometry(scene.wakeflow.shape[0] / 2, scene.wakeflow.shape[1] / 2)
-    azimuth_deg = 0.0
+    plan, imaging = plan_scene(scene, settings), imaging_of(scene, settings)
+    ships, sea_px = select_ships(results, imaging.shape, plan, settings, imaging.azimuth_deg)
+    table = tabulate_ships(ships, plan, imaging, max((result.white for result in results), default=0))
+    spacing_m = imaging.spacing_m
+    return table, None if spacing_m is None else sea_px * spacing_m[0] * spacing_m[1] / 1e6
+
+
+def imaging_of(scene: xr.Dataset, settings: ShipSettings) -> Imaging:
+    """What the table of ships needs to know of a scene."""
+    radar = scene.wakeflow
+    centre = radar.local_geometry(radar.shape[0] / 2, radar.shape[1] / 2)
+    azimuth_deg = 90.0 * radar.azimuth_axis
     if centre is not None and centre.azimuth_bearing_deg is not None:
         azimuth_deg = centre.direction_deg(centre.azimuth_bearing_deg)
-    ships = merge_candidates(candidates, plan, azimuth_deg)
-    table = tabulate_ships(
-        ships, plan, scene.wakeflow.shape, scene.wakeflow.pixel_spacing_m, scene.wakeflow.local_geometry
+
+    def read_both(window: Window) -> tuple[np.ndarray, np.ndarray]:
+        return radar.read(window, radar.cross_pol, denoise=False), radar.read(window, denoise=False)
+
+    return Imaging(
+        shape=radar.shape,
+        spacing_m=radar.pixel_spacing_m if centre is None else centre.pixel_spacing_m,
+        azimuth_deg=azimuth_deg,
+        resolution_m=radar.resolution_m,
+        geometry_at=radar.local_geometry,
+        read_both=read_both if search_polarisation(scene, settings) != radar.co_pol else None,
     )
-    spacing_m = scene.wakeflow.pixel_spacing_m if centre is None else centre.pixel_spacing_m
-    sea_px = sum(result.sea_px for result in results)
-    return table, None if spacing_m is None else sea_px * spacing_m[0] * spacing_m[1] / 1e6
 
 
 def hull_read_window(scene: xr.Dataset, row: float, col: float, settings: ShipSettings) -> Window:
@@ -144,9 +134,9 @@ def hull_read_window(scene: xr.Dataset, row: float, col: float, settings: ShipSe
 
 def measure_hull(scene: xr.Dataset, row: float, col: float, settings: ShipSettings) -> dict[str, Any]:
     """The hull columns of the ship at a known position: all None if nothing bright is there."""
-    plan = _plan(scene, settings)
+    plan = plan_scene(scene, settings)
     pixel, window = _nearest_pixel(scene, row, col), hull_read_window(scene, row, col, settings)
-    power, white = _read(scene, window, settings)
+    power, white = read_searched(scene, window, settings)
     point = ((pixel[0] - window.row0) // plan.step_px, (pixel[1] - window.col0) // plan.step_px)
     ship = find_candidate_at(
         multilook(power, plan.step_px), point, _KNOWN_SHIP_RADIUS_PX, plan, settings, white
@@ -160,12 +150,15 @@ def _nearest_pixel(scene: xr.Dataset, row: float, col: float) -> list[int]:
     return np.clip([round(row), round(col)], 0, np.subtract(scene.wakeflow.shape, 1)).tolist()
 
 
-def _plan(scene: xr.Dataset, settings: ShipSettings) -> SearchPlan:
+def plan_scene(scene: xr.Dataset, settings: ShipSettings) -> SearchPlan:
+    """The sizes in pixels at which a scene is searched."""
     spacing_m = scene.wakeflow.pixel_spacing_m
     return plan_search(scene.wakeflow.shape, None if spacing_m is None else min(spacing_m), settings)
 
 
-def _read(scene: xr.Dataset, window: Window, settings: ShipSettings) -> tuple[np.ndarray, float | None]:
+def read_searched(
+    scene: xr.Dataset, window: Window, settings: ShipSettings
+) -> tuple[np.ndarray, float | None]:
     """A window's power, and the amplitude of white if the product is an 8-bit picture."""
     polarisation = search_polarisation(scene, settings)
     raw = scene.wakeflow.read_raw(window, polarisation)
@@ -181,6 +174,16 @@ def _read(scene: xr.Dataset, window: Window, settings: ShipSettings) -> tuple[np
         np.full((1, 1), WHITE - 1, np.uint8), Window(0, 1, 0, 1), polarisation
     )
     return power, math.sqrt(nearly_white[0, 0]) * WHITE / (WHITE - 1)
+
+
+def picture_gain(power: np.ndarray) -> float | None:
+    """The amplitude of one grey level, if this is an 8-bit picture that was converted to another type."""
+    gain = float(np.sqrt(np.fmax.reduce(power, axis=None, initial=0))) / WHITE
+    if gain == 0:
+        return None
+    levels = np.sqrt(np.fmax(power.ravel()[:: power.size // 5000 + 1], 0)) / gain
+    is_whole = np.abs(levels - np.rint(levels)).max() < 0.01 and np.unique(np.rint(levels)).size > 4
+    return gain if is_whole or abs(gain - 1) < 1e-4 else None
 
 
 def _on_grid(window: Window, grid_px: int) -> Window:

@@ -5,7 +5,7 @@ it is the same in any block that holds that cell.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +31,7 @@ _SEED_RADIUS_PX = 3
 _MAX_OBJECTS_PER_CELL = 8
 _RAY_ANGLES = np.linspace(0, 2 * np.pi, 96, endpoint=False)[:, None]
 _RAY_LENGTH_PX = 24
+_SKIRT_STEPS = 3 * (np.indices((3, 3)).reshape(2, -1, 1) - 1)
 _EXTENDED_AREA_PX = 50
 _MAX_ASPECT = 40
 
@@ -45,43 +46,56 @@ class Candidate:
     """Its brightest point."""
     amplitude: float
     """Smoothed, at the seed."""
-    sea_amplitude: float
+    sea: Sea
     peak_power: float
     energy: float
     """Power above the sea, summed over the object."""
+    area_px: int
+    median_amplitude: float
+    skirt_amplitude: float
+    """The mean just outside its outline: high if it is blurred, as a ghost is."""
+    ray_amplitudes: tuple[float, float, float]
+    """Of the rays that leave it: a dark one, a middling one and the brightest."""
+    edge_share: float
+    """The share of those rays that leave the image or its data."""
+
+    @property
+    def contrast_db(self) -> float:
+        return 20 * math.log10(self.amplitude / max(self.sea.level, 1e-4 * self.amplitude))
 
 
 def find_candidates(
     power: np.ndarray,
+    hits: np.ndarray,
+    clutter: Clutter,
     core: tuple[slice, slice],
     plan: SearchPlan,
     settings: ShipSettings,
     white: float | None,
+    is_masked: Callable[[Pixel], bool],
 ) -> list[Candidate]:
-    """The candidates from the cells that start within ``core``.
+    """The candidates from the cells that start within ``core``, given what ``find_hits`` returned.
 
     ``white`` is the amplitude at which an 8-bit picture clips, or None for other images.
     """
-    hits, clutter = find_hits(power, plan.cell_px, settings.false_alarm_rate, (white or np.inf) ** 2)
     candidates = []
     for corner, cell_hits in _by_cell(hits, plan.cell_px):
         if not all(part.start <= start < part.stop for part, start in zip(core, corner, strict=True)):
             continue
         sea = _sea_at(clutter, corner, plan.cell_px)
         covered: set[Pixel] = set()
-        fresh = (item for item in _seeds(power, cell_hits, corner, plan.cell_px) if item[0] not in covered)
+        seeds = _seeds(power, cell_hits, corner, plan.cell_px)
+        fresh = (item for item in seeds if item[0] not in covered and not is_masked(item[0]))
         for _, (seed, peak) in zip(range(_MAX_OBJECTS_PER_CELL), fresh, strict=False):
             is_white = white is not None and peak >= 0.75 * white
             if not is_white and peak < sea.level * 10 ** (settings.min_contrast_db / 20):
                 break
             blob, hull = _outline(power, seed, peak, sea, plan, white is not None)
             covered.update(zip((blob.rows + seed[0]).tolist(), (blob.cols + seed[1]).tolist(), strict=True))
-            if (
-                hull is not None
-                and _stands_out(power, seed, blob, sea, plan, settings, is_white)
-                and not _touches_no_data(power, seed, blob)
-            ):
-                candidates.append(_candidate(power, seed, blob, hull, sea))
+            if hull is not None and not _touches_no_data(power, seed, blob):
+                candidate = _candidate(power, seed, blob, hull, sea, plan)
+                if _stands_out(candidate, settings, is_white):
+                    candidates.append(candidate)
     return candidates
 
 
@@ -104,7 +118,7 @@ def find_candidate_at(
     for _ in range(4):
         blob, hull = _outline(power, seed, peak, sea, plan, white is not None)
         if hull is not None:
-            return _candidate(power, seed, blob, hull, sea)
+            return _candidate(power, seed, blob, hull, sea, plan)
         brightest = blob.amplitude.argmax()
         seed = (seed[0] + int(blob.rows[brightest]), seed[1] + int(blob.cols[brightest]))
         peak = float(blob.amplitude[brightest])
@@ -121,9 +135,9 @@ def _by_cell(hits: np.ndarray, cell_px: int) -> Iterator[tuple[Pixel, np.ndarray
 
 
 def _sea_at(clutter: Clutter, point: Pixel, cell_px: int) -> Sea:
-    finest = (0, point[0] // cell_px, point[1] // cell_px)
-    level = float(np.sqrt(np.maximum(clutter.mean[finest], 0)))
-    return Sea(level, level / (2 * math.sqrt(clutter.looks[finest])))
+    cell = point[0] // cell_px, point[1] // cell_px
+    level, looks = math.sqrt(max(clutter.mean[0][cell], 0)), clutter.looks[:, *cell].tolist()
+    return Sea(level, level / (2 * math.sqrt(looks[0])), looks[1] / looks[0])
 
 
 def _seeds(power: np.ndarray, hits: np.ndarray, corner: Pixel, cell_px: int) -> Iterator[tuple[Pixel, float]]:
@@ -157,31 +171,18 @@ def _outline(
     return blob, None
 
 
-def _stands_out(
-    power: np.ndarray,
-    seed: Pixel,
-    blob: Blob,
-    sea: Sea,
-    plan: SearchPlan,
-    settings: ShipSettings,
-    is_white: bool,
-) -> bool:
+def _stands_out(candidate: Candidate, settings: ShipSettings, is_white: bool) -> bool:
     """Test the object again, against the brightest ray that leaves it.
 
     A speckle on a wake, a sidelobe or a front passes the CFAR test, but the line runs on beside it.
     """
-    start = min(int(np.hypot(blob.rows, blob.cols).max()) + 2, plan.reach_px - _RAY_LENGTH_PX)
-    radius = start + _RAY_LENGTH_PX
-    amplitude = smooth_amplitude(cut_square(power, *seed, radius + 1))
-    steps = np.arange(start, radius)
-    rows, cols = (np.rint(radius + steps * part(_RAY_ANGLES)).astype(int) for part in (np.cos, np.sin))
+    sea, peak = candidate.sea, candidate.amplitude
     # The brightest of many rays over plain sea is itself about one sigma high.
-    beside = max(float(np.median(amplitude[rows, cols], axis=1).max()) - sea.sigma, sea.level)
-    peak = float(amplitude[radius, radius])
+    beside = max(candidate.ray_amplitudes[-1] - sea.sigma, sea.level)
     if is_white:
         return peak - beside > 0.3 * (peak - sea.level)
     ratio = 10 ** (settings.min_contrast_db / 20)
-    if sea.level > 0 and (blob.rows.size < _EXTENDED_AREA_PX or beside > sea.level + 2 * sea.sigma):
+    if sea.level > 0 and (candidate.area_px < _EXTENDED_AREA_PX or beside > sea.level + 2 * sea.sigma):
         ratio = max(ratio, 1 + 6 * sea.sigma / sea.level)
     return peak >= ratio * beside
 
@@ -200,7 +201,35 @@ def _touches_no_data(power: np.ndarray, seed: Pixel, blob: Blob) -> bool:
     return bool((missing & ~own & ndimage.binary_dilation(own, iterations=3)).sum() >= 4)
 
 
-def _candidate(power: np.ndarray, seed: Pixel, blob: Blob, hull: Hull, sea: Sea) -> Candidate:
-    peak_power = float(np.fmax.reduce(cut_square(power, *seed, 2), axis=None))
-    energy = float((blob.amplitude.astype(float) ** 2 - sea.level**2).sum())
-    return Candidate(hull, seed, float(blob.amplitude.max()), sea.level, peak_power, energy)
+def _candidate(
+    power: np.ndarray, seed: Pixel, blob: Blob, hull: Hull, sea: Sea, plan: SearchPlan
+) -> Candidate:
+    extent = int(np.hypot(blob.rows, blob.cols).max())
+    start = min(extent + 2, plan.reach_px - _RAY_LENGTH_PX)
+    radius = max(start + _RAY_LENGTH_PX, min(extent, plan.reach_px) + 3)
+    square = cut_square(power, *seed, radius + 1)
+    amplitude, has_data = smooth_amplitude(square), np.isfinite(square[1:-1, 1:-1])
+
+    steps = np.arange(start, start + _RAY_LENGTH_PX)
+    rows, cols = (np.rint(radius + steps * part(_RAY_ANGLES)).astype(int) for part in (np.cos, np.sin))
+    rays = np.sort(amplitude[rows, cols])[:, _RAY_LENGTH_PX // 2 - 1 : _RAY_LENGTH_PX // 2 + 1].mean(axis=1)
+    is_whole = has_data[rows, cols].mean(axis=1) > 0.75
+    ranked = np.sort(rays[is_whole] if is_whole.any() else rays).tolist()
+
+    skirt = np.zeros(amplitude.shape, bool)
+    skirt[blob.rows + radius + _SKIRT_STEPS[0], blob.cols + radius + _SKIRT_STEPS[1]] = True
+    skirt[blob.rows + radius, blob.cols + radius] = False
+    skirt &= has_data
+    return Candidate(
+        hull=hull,
+        seed=seed,
+        amplitude=float(blob.amplitude.max()),
+        sea=sea,
+        peak_power=float(np.fmax.reduce(cut_square(power, *seed, 2), axis=None)),
+        energy=float((blob.amplitude.astype(float) ** 2 - sea.level**2).sum()),
+        area_px=blob.rows.size,
+        median_amplitude=float(np.sort(blob.amplitude)[blob.rows.size // 2]),
+        skirt_amplitude=float(amplitude[skirt].mean()) if skirt.any() else sea.level,
+        ray_amplitudes=(ranked[len(ranked) // 5], ranked[len(ranked) * 3 // 5], float(rays.max())),
+        edge_share=1 - float(has_data[rows[:, 2], cols[:, 2]].mean()),
+    )

@@ -7,7 +7,7 @@ scale allows for correlated speckle, upsampling and texture. A cell's result dep
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -19,6 +19,7 @@ from wakeflow.config.ships import ShipSettings
 
 _UNKNOWN_SPACING_LENGTH_PX = 400
 _FINEST_SPACING_M = 4.0
+_COARSE_SPACING_M = 18.0
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,13 @@ class SearchPlan:
     def reach_px(self) -> int:
         """How far from its brightest point an object is followed."""
         return max(math.ceil(self.max_length_px), 48)
+
+    @property
+    def box_px(self) -> int | None:
+        """The side of the boxes in which land is looked for; None in a chip too small to show any."""
+        if self.cell_px < 32:
+            return None
+        return 2 if (self.spacing_m or 0) >= _COARSE_SPACING_M else 4
 
     @property
     def grid_px(self) -> int:
@@ -64,6 +72,8 @@ REACH_CELLS = 3
 
 _SIDE_CELLS = 2 * REACH_CELLS + 1
 _OUTLIER_SIGMAS = 6.0
+# In power, over a cell's darker boxes: a sure target, and what speckle stays under.
+_TARGET_RATIO, _SPECKLE_RATIO = 50.0, 8.0
 _LOG_LOOKS = np.linspace(np.log(0.02), np.log(1e4), 400)
 
 
@@ -75,6 +85,8 @@ class Clutter:
     looks: np.ndarray
     """Squared mean over variance."""
     threshold: np.ndarray
+    multilooked: tuple[np.ndarray, ...] = ()
+    """The image averaged over each size of box, a by-product that later steps need."""
 
 
 def find_hits(
@@ -91,29 +103,32 @@ def find_hits(
     for scale in range(len(BOXES_PX)):
         pyramid.append(np.empty((pyramid[scale].shape[0] // 2, pyramid[scale].shape[1] // 2), np.float32))
         _measure_boxes(pyramid[scale], cell_px >> scale, moments[scale], peaks[scale], pyramid[scale + 1])
-    clutter = estimate_clutter(moments, false_alarm_rate)
+    clutter = estimate_clutter(moments, false_alarm_rate, _censor(moments, peaks[0], pyramid, cell_px))
     # Over a bright sea the threshold can lie above the ceiling, but speckle never clips a whole large box.
     can_clip = (clutter.threshold[-1] > 0.95 * ceiling) & (clutter.mean[-1] < 0.7 * ceiling)
     clutter.threshold[-1][can_clip] = 0.95 * ceiling
     hits = []
     for scale, threshold in enumerate(clutter.threshold):
-        rows, cols = _boxes_above(pyramid[scale], cell_px >> scale, threshold, peaks[scale] > threshold)
+        size, cells = cell_px >> scale, np.nonzero(peaks[scale] > threshold)
+        above = _boxes_in(pyramid[scale], size, cells) > threshold[cells][:, None, None]
+        cell, down, right = np.nonzero(above)
+        rows, cols = cells[0][cell] * size + down, cells[1][cell] * size + right
         hits.append(np.column_stack([np.full(len(rows), scale), rows << scale, cols << scale]))
-    return np.concatenate(hits), clutter
+    return np.concatenate(hits), replace(clutter, multilooked=tuple(pyramid[1:]))
 
 
-def estimate_clutter(moments: np.ndarray, false_alarm_rate: float) -> Clutter:
+def estimate_clutter(
+    moments: np.ndarray, false_alarm_rate: float, censored: np.ndarray | None = None
+) -> Clutter:
     """Pool each cell's neighbours, without those that hold a target.
 
-    ``moments`` is (box size, [count, sum, sum of squares], cell row, cell column).
+    ``moments`` is (box size, [count, sum, sum of squares], cell row, cell column). ``censored`` is the same
+    without the targets, which matters where no cell is free of them.
     """
-    n_rows, n_cols = moments.shape[2:]
-    is_sea = _sea_cells(moments[0])
-    padded = np.pad(moments, [(0, 0), (0, 0), (REACH_CELLS,) * 2, (REACH_CELLS,) * 2])
-    pooled = np.zeros_like(moments)
-    for index, (row, col) in enumerate(np.ndindex(_SIDE_CELLS, _SIDE_CELLS)):
-        pooled += padded[:, :, row : row + n_rows, col : col + n_cols] * is_sea[:, :, index]
-    count, total, squares = pooled.swapaxes(0, 1)
+    by_cell = (moments if censored is None else censored).reshape(-1, *moments.shape[2:]).transpose(1, 2, 0)
+    pooled = np.zeros(by_cell.shape)
+    _pool(np.ascontiguousarray(by_cell), _sea_cells(moments[0]), pooled)
+    count, total, squares = pooled.transpose(2, 0, 1).reshape(moments.shape).swapaxes(0, 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         mean = total / count
         spread = np.nan_to_num(squares / count / mean**2 - 1)
@@ -131,7 +146,7 @@ def estimate_clutter(moments: np.ndarray, false_alarm_rate: float) -> Clutter:
 
 def _sea_cells(moments: np.ndarray) -> np.ndarray:
     """For each cell, which of its neighbours look like plain sea, by the RMS of their power."""
-    count, total, squares = moments
+    count, _, squares = moments
     with np.errstate(invalid="ignore"):
         rms = _neighbours(np.sqrt(squares / count).astype(np.float32), np.nan)
     if (is_zero := rms == 0).any():
@@ -144,8 +159,27 @@ def _sea_cells(moments: np.ndarray) -> np.ndarray:
     low, median = (np.take_along_axis(ranked, last * share // 100, axis=-1) for share in (16, 50))
     limit = median + np.clip(_OUTLIER_SIGMAS * (median - low), 0.15 * median, 1.5 * median)
     # In an anchorage even the median cell holds a ship, but such cells are spikier than any speckle.
-    is_spiky = _neighbours(squares * count > 2.5 * total**2, False)
-    return (rms <= limit) & ~(is_spiky & (rms > 4 * low))
+    return (rms <= limit) & ~(_neighbours(_is_spiky(moments), False) & (rms > 4 * low))
+
+
+def _is_spiky(moments: np.ndarray) -> np.ndarray:
+    count, total, squares = moments
+    return squares * count > 2.5 * total**2
+
+
+def _censor(moments: np.ndarray, peaks: np.ndarray, pyramid: list[np.ndarray], cell_px: int) -> np.ndarray:
+    """The moments, without the bright boxes of each cell that holds a strong target on plain speckle."""
+    cells = np.nonzero(_is_spiky(moments[0]))
+    ranked = np.sort(_boxes_in(pyramid[1], cell_px >> 1, cells).reshape(-1, (cell_px >> 1) ** 2))
+    low, level = (ranked[:, ranked.shape[1] * share // 100] for share in (10, 30))
+    chosen = (peaks[cells] > _TARGET_RATIO * level) & (level < 2 * low)
+    cells, censored = (cells[0][chosen], cells[1][chosen]), moments.copy()
+    for scale in range(len(BOXES_PX)):
+        boxes = _boxes_in(pyramid[scale], cell_px >> scale, cells).astype(float)
+        is_sea = boxes < _SPECKLE_RATIO * level[chosen, None, None]
+        boxes[~is_sea] = 0
+        censored[scale, :, *cells] = np.stack([is_sea, boxes, boxes**2], axis=1).sum(axis=(2, 3))
+    return censored
 
 
 def _neighbours(cells: np.ndarray, beyond: float) -> np.ndarray:
@@ -159,20 +193,30 @@ def _gamma_quantiles(probability: float) -> np.ndarray:
     return gammainccinv(looks, probability) / looks
 
 
-def _boxes_above(
-    image: np.ndarray, cell_px: int, threshold: np.ndarray, searched: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Corners of the 2 x 2 boxes above the threshold, looking only in the few cells known to have one."""
-    cell_rows, cell_cols = np.nonzero(searched)
+def _boxes_in(image: np.ndarray, cell_px: int, cells: tuple[np.ndarray, ...]) -> np.ndarray:
+    """The means of the 2 x 2 boxes that start in a few cells, as (cell, row, column)."""
     steps = np.arange(cell_px + 1)
-    rows = (cell_rows[:, None] * cell_px + steps)[:, :, None]
-    cols = (cell_cols[:, None] * cell_px + steps)[:, None, :]
+    rows = (cells[0][:, None] * cell_px + steps)[:, :, None]
+    cols = (cells[1][:, None] * cell_px + steps)[:, None, :]
     inside = (rows < image.shape[0]) & (cols < image.shape[1])
-    cells = np.where(inside, image[rows * inside, cols * inside], np.float32(np.nan))
-    pairs = cells[:, :-1] + cells[:, 1:]
-    boxes = (pairs[:, :, :-1] + pairs[:, :, 1:]) / 4
-    cell, row, col = np.nonzero(boxes > threshold[searched][:, None, None])
-    return cell_rows[cell] * cell_px + row, cell_cols[cell] * cell_px + col
+    pixels = np.full(inside.shape, np.nan, np.float32)
+    if image.size:
+        np.copyto(pixels, image[rows * inside, cols * inside], where=inside)
+    pairs = pixels[:, :-1] + pixels[:, 1:]
+    return (pairs[:, :, :-1] + pairs[:, :, 1:]) / 4
+
+
+@kernel
+def _pool(moments: np.ndarray, is_sea: np.ndarray, pooled: np.ndarray) -> None:
+    """pooled[cell] = Σ moments[neighbour], over the neighbours for which is_sea[cell, neighbour]."""
+    for row in range(is_sea.shape[0]):
+        for col in range(is_sea.shape[1]):
+            for index in range(is_sea.shape[2]):
+                if is_sea[row, col, index]:
+                    other_row = row + index // _SIDE_CELLS - REACH_CELLS
+                    other_col = col + index % _SIDE_CELLS - REACH_CELLS
+                    for part in range(moments.shape[2]):
+                        pooled[row, col, part] += moments[other_row, other_col, part]
 
 
 @kernel
@@ -200,7 +244,8 @@ def _measure_boxes(
                 boxes[col] = ((upper[col] + lower[col]) + (upper[col + 1] + lower[col + 1])) * quarter
             for col in range(n_cols):
                 valid = boxes[col] == boxes[col]
-                box = boxes[col] if valid else zero
+                # Subtracting noise leaves dark sea negative in places, which no gamma distribution is.
+                box = boxes[col] if boxes[col] > zero else zero
                 counts[col] += one if valid else zero
                 highest[col] = box if box > highest[col] else highest[col]
                 totals[col] += box

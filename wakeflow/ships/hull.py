@@ -19,6 +19,8 @@ class Sea:
 
     level: float
     sigma: float
+    grain: float
+    """Looks in a box of 4 pixels over looks in one of 2: 4 if pixels are independent, less if oversampled."""
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ def merge_candidates(
     candidates: Iterable[Candidate], plan: SearchPlan, azimuth_deg: float
 ) -> list[Candidate]:
     """The ships among the candidates, in any order. ``azimuth_deg`` is the image direction of flight."""
-    ranked = sorted(set(candidates), key=lambda one: (-one.energy, one.seed, one.sea_amplitude))
+    ranked = sorted(set(candidates), key=lambda one: (-one.energy, one.seed, one.sea.level))
     tree = KDTree(np.array([one.seed for one in ranked]).reshape(-1, 2))
     ships = []
     absorbed: set[int] = set()
@@ -100,7 +100,7 @@ def _is_wake(weaker: Candidate, ship: Candidate) -> bool:
     """A faint streak near a much brighter ship: a short arm of its wake, moved aside by the ship's speed."""
     return (
         weaker.hull.length_px >= max(3 * weaker.hull.width_px, 8)
-        and weaker.amplitude < min(3.5 * weaker.sea_amplitude, ship.amplitude / 2)
+        and weaker.amplitude < min(3.5 * weaker.sea.level, ship.amplitude / 2)
         and math.dist(weaker.seed, ship.seed) <= _WAKE_REACH_PX
     )
 

@@ -1,7 +1,8 @@
 """The table of ships: candidates in search pixels become rows in image pixels, metres and bearings."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,34 +12,63 @@ from wakeflow.geometry.motion import find_ghosts
 from wakeflow.geometry.viewing import LocalGeometry
 from wakeflow.ships.candidates import Candidate
 from wakeflow.ships.cfar import SearchPlan
+from wakeflow.ships.interference import ReadBoth, find_interference
+from wakeflow.ships.score import DOUBTFUL_BELOW, score_ships
 
 HULL_COLUMNS = ("length_px", "width_px", "axis_deg", "length_m", "width_m", "hull_axis_deg", "peak_db")
 
+# In search pixels, where the product does not give a coarser resolution.
+_USUAL_BLUR_PX = 2.2
+# A smeared or laid-over hull looks far wider than any beam.
+_WIDEST_M, _WIDEST_ROUND_M, _WIDEST_ROUND_PX = 130.0, 65.0, 40.0
+
+
+@dataclass(frozen=True)
+class Imaging:
+    """What is known of how an image was made."""
+
+    shape: tuple[int, int]
+    spacing_m: tuple[float, float] | None = None
+    azimuth_deg: float = 0.0
+    """The image direction of flight, clockwise from up."""
+    resolution_m: float | None = None
+    geometry_at: Callable[[float, float], LocalGeometry | None] = lambda row, col: None
+    read_both: ReadBoth | None = None
+
 
 def tabulate_ships(
-    ships: Iterable[Candidate],
-    plan: SearchPlan,
-    shape: tuple[int, int],
-    spacing_m: tuple[float, float] | None,
-    geometry_at: Callable[[float, float], LocalGeometry | None],
+    ships: Sequence[Candidate], plan: SearchPlan, imaging: Imaging, white: float
 ) -> pd.DataFrame:
-    """One row a ship, sorted by row and column. What is unknown is NaN."""
-    placed = sorted(((_centre(ship, plan, shape), ship) for ship in ships), key=lambda pair: pair[0])
-    geometries = [geometry_at(*centre) for centre, _ in placed]
+    """One row a ship, sorted by row and column. What is unknown is NaN.
+
+    ``white`` is the amplitude at which the image clips, or 0.
+    """
+    ships = sorted(ships, key=lambda ship: _centre(ship, plan, imaging.shape))
+    centres = [_centre(ship, plan, imaging.shape) for ship in ships]
+    geometries = [imaging.geometry_at(*centre) for centre in centres]
     table = pd.DataFrame(
         [
-            {"row": centre[0], "col": centre[1], **describe_hull(ship, plan, spacing_m, geometry)}
-            for (centre, ship), geometry in zip(placed, geometries, strict=True)
+            {"row": centre[0], "col": centre[1], **describe_hull(ship, plan, imaging.spacing_m, geometry)}
+            for centre, ship, geometry in zip(centres, ships, geometries, strict=True)
         ],
         columns=["row", "col", *HULL_COLUMNS],
         dtype=float,
     )
+    scores = score_ships(ships, plan, white)
+    blur_px = _USUAL_BLUR_PX
+    if imaging.resolution_m and plan.spacing_m:
+        blur_px = max(blur_px, imaging.resolution_m / plan.spacing_m)
     raised = {
         "ghost": find_ghosts(table[["row", "col"]].to_numpy(), table["peak_db"].to_numpy(), geometries),
-        "hull_cut": _is_cut(table, shape),
+        "hull_cut": _is_cut(table, imaging.shape),
+        "doubtful": scores < DOUBTFUL_BELOW,
+        "interference": find_interference(ships, plan, imaging.azimuth_deg, imaging.read_both),
+        "not_a_ship": np.array([_is_too_broad(ship, plan, blur_px) for ship in ships], bool),
+        "unresolved": np.array([_is_unresolved(ship, blur_px) for ship in ships], bool),
     }
+    table.loc[raised["unresolved"], ["length_m", "width_m", "hull_axis_deg"]] = np.nan
     flags = [",".join(name for name in raised if raised[name][index]) for index in range(len(table))]
-    return table.assign(flags=pd.Series(flags, dtype=str))
+    return table.assign(flags=pd.Series(flags, dtype=str), ship_score=scores)
 
 
 def describe_hull(
@@ -59,6 +89,24 @@ def describe_hull(
         along_m = math.hypot(spacing_m[0] * math.cos(axis), spacing_m[1] * math.sin(axis))
         columns.update(length_m=length_px * along_m, width_m=width_px * spacing_m[0] * spacing_m[1] / along_m)
     return columns
+
+
+def _is_unresolved(ship: Candidate, blur_px: float) -> bool:
+    """No longer than a point looks. A bright point looks larger, but round."""
+    hull = ship.hull
+    return hull.length_px < max(2.5 * blur_px, min(1.5 * hull.width_px, 3.3 * blur_px))
+
+
+def _is_too_broad(ship: Candidate, plan: SearchPlan, blur_px: float) -> bool:
+    """Filled with echo over more than any ship's beam, or over less if it is round."""
+    hull = ship.hull
+    # The arms of a bright point's sidelobes widen the rectangle, but do not fill it.
+    width_px = min(hull.width_px, 1.3 * ship.area_px / hull.length_px) - blur_px
+    is_round = hull.length_px < 1.7 * hull.width_px and ship.amplitude < 3 * ship.median_amplitude
+    if plan.spacing_m is None:
+        return is_round and width_px > _WIDEST_ROUND_PX
+    widest_m = _WIDEST_ROUND_M if is_round else _WIDEST_M
+    return width_px > max(widest_m / plan.spacing_m, 1.5 * blur_px)
 
 
 def _centre(ship: Candidate, plan: SearchPlan, shape: tuple[int, int]) -> tuple[float, float]:

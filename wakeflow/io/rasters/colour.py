@@ -1,5 +1,0 @@
-"""Moved to ``picture``."""
-
-from wakeflow.io.rasters.picture import GreyRaster
-
-__all__ = ["GreyRaster"]

@@ -1,5 +1,0 @@
-"""Moved to ``mask``."""
-
-from wakeflow.scenes.land.mask import SceneFrame
-
-__all__ = ["SceneFrame"]

@@ -1,0 +1,83 @@
+"""Radio interference, which a ground radar leaves as faint dashes along range.
+
+A hull returns several times more power in co-pol than in cross-pol. Interference does not, and it shows
+mostly in cross-pol, where the sea is dark. With one channel, only a swarm of dashes gives it away.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from wakeflow.geometry.angles import wrap_deg
+from wakeflow.geometry.grid import Window
+from wakeflow.ships.candidates import Candidate
+from wakeflow.ships.cfar import SearchPlan
+
+ReadBoth = Callable[[Window], tuple[np.ndarray, np.ndarray]]
+
+# Wide enough for a north-up image whose flight direction is not known.
+_OFF_RANGE_DEG = 20.0
+_STRONGEST_DB, _STRONGEST_IN_SWARM_DB = 25.0, 15.0
+_SWARM_RADIUS_PX, _SWARM_SIZE = 300, 6
+_MARGIN_PX = 12
+
+
+def find_interference(
+    ships: Sequence[Candidate], plan: SearchPlan, azimuth_deg: float, read_both: ReadBoth | None
+) -> np.ndarray:
+    """Which detections are interference.
+
+    ``read_both`` gives a window's cross-pol and co-pol power, if cross-pol was searched. It is called only
+    for faint dashes along range, and for faint things near those that prove to be interference.
+    """
+    found = np.zeros(len(ships), bool)
+    lengths, widths, axes_deg, contrasts_db = np.reshape(
+        [(one.hull.length_px, one.hull.width_px, one.hull.axis_deg, one.contrast_db) for one in ships],
+        (-1, 4),
+    ).T
+    off_range_deg = wrap_deg(axes_deg - azimuth_deg - 90, 180)
+    is_faint = contrasts_db < _STRONGEST_DB
+    is_dash = is_faint & (np.abs(off_range_deg) < _OFF_RANGE_DEG) & (lengths >= 2 * widths)
+    if not is_dash.any():
+        return found
+    seeds = np.array([one.seed for one in ships])
+    tree = KDTree(seeds)
+
+    if read_both is not None:
+        found[is_dash] = [_lacks_co_pol(ships[index], plan, read_both) for index in np.flatnonzero(is_dash)]
+        near = {index for group in tree.query_ball_point(seeds[found], _SWARM_RADIUS_PX) for index in group}
+        for index in sorted(near):
+            if is_faint[index] and not is_dash[index]:
+                found[index] = _lacks_co_pol(ships[index], plan, read_both)
+
+    # Ships at anchor lie parallel too, but they are brighter, wider, and more alike in length.
+    is_thin = is_dash & (contrasts_db < _STRONGEST_IN_SWARM_DB) & (widths < 4.5)
+    for index in np.flatnonzero(is_thin):
+        group = np.array(tree.query_ball_point(seeds[index], _SWARM_RADIUS_PX))
+        group = group[is_thin[group] & (np.abs(off_range_deg[group] - off_range_deg[index]) < 4)]
+        if group.size >= _SWARM_SIZE and lengths[group].max() > max(2 * lengths[group].min(), 24):
+            found[index] = True
+    return found
+
+
+def _lacks_co_pol(ship: Candidate, plan: SearchPlan, read_both: ReadBoth) -> bool:
+    """Whether co-pol shows nothing over the hull, where it would have shown a ship's echo."""
+    hull, step = ship.hull, plan.step_px
+    row, col = round(ship.seed[0] + hull.row), round(ship.seed[1] + hull.col)
+    window = Window(row, row + 1, col, col + 1).grown(math.ceil(hull.length_px / 2) + _MARGIN_PX)
+    cross, co = read_both(Window(*(edge * step for edge in window)))
+    rows, cols = np.indices(co.shape) // step
+    gap = np.maximum(*hull.gaps(rows + window.row0 - ship.seed[0], cols + window.col0 - ship.seed[1]))
+    has_data = np.isfinite(cross + co)
+    on_hull, on_sea = has_data & (gap <= 0), has_data & (gap > 3)
+    if not (on_hull.any() and on_sea.any()):
+        return False
+    cross_excess = cross[on_hull].mean() - np.median(cross[on_sea])
+    low, sea, high = np.quantile(co[on_sea], [0.16, 0.5, 0.84])
+    co_excess = co[on_hull].mean() - sea
+    # About four pixels share each sample of speckle.
+    sigma = (high - low) / 2 / math.sqrt(max(on_hull.sum() / 4, 1))
+    is_unseen = co_excess < max(3 * sigma, sea)
+    return bool(is_unseen and co_excess < 1.5 * cross_excess and co_excess + 2.5 * sigma < 4 * cross_excess)

@@ -1,0 +1,152 @@
+"""The search on arrays: what one block yields, and how blocks become a list of ships."""
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, field, replace
+
+import numpy as np
+from scipy import ndimage
+
+from wakeflow.backscatter import multilook
+from wakeflow.config.ships import ShipSettings
+from wakeflow.geometry.grid import Window
+from wakeflow.ships.candidates import Candidate, Pixel, find_candidates
+from wakeflow.ships.cfar import BOXES_PX, SearchPlan, find_hits
+from wakeflow.ships.merge import drop_grey, merge_candidates
+from wakeflow.ships.structures import (
+    CELL_BOXES,
+    Cells,
+    describe_cells,
+    find_land,
+    split_cells,
+    trace_structures,
+)
+
+# JPEG's ringing leaves clipped pixels a little under white.
+_NEARLY = 0.98
+
+
+@dataclass(frozen=True)
+class BlockResult:
+    """What one block adds to its scene."""
+
+    candidates: tuple[Candidate, ...] = ()
+    sea_px: int = 0
+    """Searched, and not on a structure."""
+    white: float = 0.0
+    """The amplitude of white, if the block is from an 8-bit picture and reaches it."""
+    cells: np.ndarray | None = field(default=None, compare=False, repr=False)
+    """The fields of ``Cells`` and then the number of boxes of sea, along the first axis."""
+    first_cell: Pixel = (0, 0)
+
+
+def search_power(
+    power: np.ndarray,
+    window: Window,
+    block: Window,
+    plan: SearchPlan,
+    settings: ShipSettings,
+    white: float | None = None,
+    is_wanted: np.ndarray | bool = True,
+) -> BlockResult:
+    """Search a block of a scene, given the power of a window around it. Both start on the plan's grid.
+
+    ``white`` is the amplitude at which an 8-bit picture clips. Only pixels that are wanted count as sea.
+    """
+    core = Window(*np.subtract(block, [window.row0, window.row0, window.col0, window.col0]).tolist())
+    is_sea = np.isfinite(power[core.slices])
+    if not is_sea.any():
+        return BlockResult()
+    if is_wanted is not True:
+        is_sea &= is_wanted
+    result = BlockResult(sea_px=int(np.count_nonzero(is_sea)))
+    if white is not None and (power[core.slices][is_sea] >= (_NEARLY * white) ** 2).any():
+        result = replace(result, white=white)
+
+    searched = multilook(power, plan.step_px)
+    hits, clutter = find_hits(searched, plan.cell_px, settings.false_alarm_rate, (white or np.inf) ** 2)
+    on_structure, box_px = np.zeros((0, 0), bool), plan.box_px or 1
+    if settings.mask_structures and plan.box_px is not None:
+        boxes = clutter.multilooked[BOXES_PX.index(box_px)]
+        cells = describe_cells(boxes)
+        on_structure = trace_structures(boxes, cells, plan)
+        result = _with_cells(result, cells, on_structure, is_sea, core, block, box_px * plan.step_px)
+
+    def is_masked(seed: Pixel) -> bool:
+        row, col = seed[0] // box_px, seed[1] // box_px
+        return bool(on_structure[row : row + 1, col : col + 1].any())
+
+    slices = _in_steps(core, plan.step_px).slices
+    found = find_candidates(searched, hits, clutter, slices, plan, settings, white, is_masked)
+    top, left = window.row0 // plan.step_px, window.col0 // plan.step_px
+    return replace(
+        result, candidates=tuple(replace(one, seed=(one.seed[0] + top, one.seed[1] + left)) for one in found)
+    )
+
+
+def select_ships(
+    results: Sequence[BlockResult],
+    shape: tuple[int, int],
+    plan: SearchPlan,
+    settings: ShipSettings,
+    azimuth_deg: float,
+) -> tuple[list[Candidate], int]:
+    """One candidate for each ship that is not on land, and the number of pixels of sea searched."""
+    candidates = [one for result in results for one in result.candidates]
+    sea_px = sum(result.sea_px for result in results)
+    if plan.box_px is not None and any(result.cells is not None for result in results):
+        cell_px = plan.box_px * CELL_BOXES
+        *fields, sea_boxes = _join_cells(results, shape, cell_px * plan.step_px)
+        is_land, shore_db = find_land(Cells(*fields), plan)
+        if is_land.any():
+            sea_px -= int(np.nansum(sea_boxes[is_land], dtype=float)) * (plan.box_px * plan.step_px) ** 2
+            shore = np.where(ndimage.binary_erosion(is_land, border_value=1), 0, 10 ** (shore_db / 20))
+            cells = np.array([one.seed for one in candidates], int).reshape(-1, 2) // cell_px
+            limits = shore[*np.clip(cells, 0, np.subtract(shore.shape, 1)).T]
+            pairs = zip(candidates, limits, strict=True)
+            candidates = [one for one, limit in pairs if one.ray_amplitudes[1] < limit]
+    if white := max((result.white for result in results), default=0):
+        candidates = drop_grey(candidates, settings.min_brightness * white)
+    return merge_candidates(candidates, plan, azimuth_deg), max(sea_px, 0)
+
+
+def _in_steps(window: Window, step_px: int) -> Window:
+    return Window(*(-(-edge // step_px) for edge in window))
+
+
+def _with_cells(
+    result: BlockResult,
+    cells: Cells,
+    on_structure: np.ndarray,
+    is_sea: np.ndarray,
+    core: Window,
+    block: Window,
+    box_px: int,
+) -> BlockResult:
+    """Take the core's structures off its sea, and add its cells. ``box_px`` is in image pixels."""
+    masked = on_structure[_in_steps(core, box_px).slices]
+    if not masked.size:
+        return result
+    counted = is_sea[::box_px, ::box_px][: masked.shape[0], : masked.shape[1]]
+    sea_boxes, open_boxes = (
+        split_cells(each, CELL_BOXES, False).sum(axis=2, dtype=np.uint8).sum(axis=2)
+        for each in (counted, counted & ~masked)
+    )
+    own = _in_steps(core, box_px * CELL_BOXES).slices
+    fields = np.array([*(values[own] for values in astuple(cells)), open_boxes], np.float32)
+    # Whether a cell with no sea lies in any block depends on the size of the blocks.
+    fields[:, sea_boxes == 0] = np.nan
+    return replace(
+        result,
+        sea_px=result.sea_px - int(sea_boxes.sum() - open_boxes.sum()) * box_px**2,
+        cells=fields,
+        first_cell=_in_steps(block, box_px * CELL_BOXES)[::2],
+    )
+
+
+def _join_cells(results: Sequence[BlockResult], shape: tuple[int, int], cell_px: int) -> np.ndarray:
+    joined = np.full((4, *(-(-size // cell_px) for size in shape)), np.nan, np.float32)
+    for result in results:
+        if result.cells is not None:
+            (top, left), (_, height, width) = result.first_cell, result.cells.shape
+            joined[:, top : top + height, left : left + width] = result.cells
+    return joined
