@@ -19,7 +19,7 @@ from wakeflow.geometry.grid import Window
 from wakeflow.io.storage import resolve
 from wakeflow.scenes.open import open_product
 from wakeflow.scenes.readers.alos2.ceos import Leader
-from wakeflow.scenes.readers.alos2.summary import approximate_orbit, read_summary
+from wakeflow.scenes.readers.alos2.delivery import approximate_orbit, read_summary
 
 PATCH = Window(6000, 6200, 7000, 7300)
 DN = np.random.default_rng(0).integers(1, 5000, PATCH.shape, np.uint16)

@@ -21,7 +21,7 @@ from wakeflow.scenes.readers.deliveries import Delivery, Part, delivery_of, pars
 from wakeflow.scenes.readers.images import SUFFIXES, is_placed_at, read_image, read_parts
 from wakeflow.scenes.readers.plain import PlainImage, plain_product, polarisation_in
 from wakeflow.scenes.readers.sentinel1.annotation import Annotation, read_annotation
-from wakeflow.scenes.readers.sentinel1.manifest import MANIFEST, read_manifest
+from wakeflow.scenes.readers.sentinel1.safe import MANIFEST, read_manifest
 
 _MAX_TIME_MISFIT_S = 60
 _COSMO_TIFF = re.compile(r"(CSKS|CSG_SSAR)\d_(?P<type>[A-Z]{3})_.*\.IMG\.tiff?")

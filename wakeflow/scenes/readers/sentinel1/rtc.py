@@ -9,7 +9,7 @@ from wakeflow.scenes.identity import scene_id_from_name
 from wakeflow.scenes.product import Product
 from wakeflow.scenes.readers.bands import open_bands
 from wakeflow.scenes.readers.plain import time_in_name
-from wakeflow.scenes.readers.sentinel1.manifest import MANIFEST, read_manifest
+from wakeflow.scenes.readers.sentinel1.safe import MANIFEST, read_manifest
 
 # As Planetary Computer and AWS name them.
 _RASTER = re.compile(r"(?P<before>[ie]w-(?=..\.rtc)|Gamma0_)(?P<pol>[hvHV]{2})(?P<after>(\.rtc)?\.tiff?)")
