@@ -20,6 +20,15 @@ from wakeflow import open_scene
 _TRAFFIC_SHAPE, _TRAFFIC_SHIPS = (8_350, 12_500), 50
 # A slanting coast, as (row, col) in shares of the image: the land lies to its left.
 _LAND = ((0, 0), (0, 0.25), (1, 0.55), (1, 0))
+_SERVERS = {
+    "striped": [
+        ("VV+VH", "many ranges a request"),
+        ("VV+VH", "one range a request"),
+        ("VV+VH", "one range a request, whole_rows"),
+        ("VV", "many ranges a request"),
+    ],
+    "COG": [("VV+VH", "one range a request"), ("VV", "one range a request")],
+}
 
 
 def cold_run(quick: bool) -> Iterator[Row]:
@@ -94,19 +103,19 @@ def traffic(quick: bool) -> Iterator[Row]:
             mask = Path(scratch) / "land.geojson"
             sea_share = _write_land(mask, safe)
             web.publish(safe)
-            for polarisations in ("VV+VH", "VV"):
+            for polarisations, server in _SERVERS[layout]:
                 if polarisations == "VV":
                     web.files = {name: content for name, content in web.files.items() if "-vh-" not in name}
-                web.requests, web.bytes_served = [], 0
-                runs.timed_run(
-                    [f"{web.url}/open/{safe.name}/manifest.safe"], config={"land": {"mask": str(mask)}}
-                )
+                web.requests, web.bytes_served, web.joins_ranges = [], 0, server == "many ranges a request"
+                options = {"whole_rows": True} if "whole_rows" in server else {}
+                config = {"land": {"mask": str(mask)}, "storage_options": options}
+                runs.timed_run([f"{web.url}/open/{safe.name}/manifest.safe"], config=config)
                 sea_bytes = sea_share * sum(
                     len(data) for name, data in web.files.items() if name.endswith("tiff")
                 )
                 ratio = web.bytes_served / sea_bytes
                 yield Row(
-                    f"Bytes over HTTP, {polarisations} {layout}, {runs.describe_size(*size)}",
+                    f"Bytes over HTTP, {polarisations} {layout}, {server}, {runs.describe_size(*size)}",
                     f"the sea's {sea_share:.0%} of the rasters: {sea_bytes / 1e6:,.0f} MB",
                     f"{ratio:.2f}× in {len(web.requests):,} requests",
                     "1.3×",

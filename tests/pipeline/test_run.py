@@ -124,6 +124,18 @@ def test_known_ships_replace_the_search(run, scenes, truth, out, tmp_path, monke
     assert degrees_apart(ships["heading_deg"], given["heading_deg"]).max() < 5
 
 
+def test_true_positions_are_led_to_their_hulls(run, scenes, truth, clean, out, tmp_path):
+    given = truth.iloc[:2][["true_lon", "true_lat"]].set_axis(["lon", "lat"], axis=1)
+    lon, lat = wakeflow.open_scene(scenes[0]).wakeflow.geolocation.to_lonlat(80, 60)
+    given.loc["nobody"] = lon, lat
+    given.assign(name=["Anna", "Bea", "Nobody"]).to_csv(tmp_path / "ships.csv", index=False)
+    summary = run(scenes[0], out.url, ships=tmp_path / "ships.csv")
+    ships, searched = out.open().ships.sort_values("name"), clean.open().ships[:2]
+    assert ships["speed_ms"][:2].tolist() == pytest.approx(searched["speed_ms"].tolist(), abs=0.2)
+    assert ["no_hull" in flags for flags in ships["flags"]] == [False, False, True]
+    assert (summary.ships, summary.set_aside) == (2, 1)
+
+
 def test_an_area_of_interest_limits_the_ships(run, scenes, clean, out):
     ship = clean.open().ships.iloc[2]
     summary = run(scenes[0], out.url, aoi=ship.geometry.buffer(0.01))

@@ -34,7 +34,9 @@ def test_heading_speed_and_true_position(tmp_path, sensor, ascending):
 
 def test_detect_wake_takes_a_ship_as_a_notebook_has_it(tmp_path):
     path = tmp_path / "scene.SAFE"
-    simulate_scene(path, shape=(600, 600), ships=[Ship(300, 300, heading_deg=120, speed_ms=6, length_m=90)])
+    truth = simulate_scene(
+        path, shape=(600, 600), ships=[Ship(300, 300, heading_deg=120, speed_ms=6, length_m=90)]
+    ).iloc[0]
     scene = open_scene(path)
     ships = detect_ships(scene)
     wake = detect_wake(scene, ships.iloc[0], neighbours=ships)
@@ -44,6 +46,14 @@ def test_detect_wake_takes_a_ship_as_a_notebook_has_it(tmp_path):
         assert detect_wake(scene, ship) == wake
     by_position = detect_wake(scene, lon=ships["lon"][0], lat=ships["lat"][0])
     assert by_position.speed_ms == pytest.approx(wake.speed_ms, abs=0.1)
+    from_ais = detect_wake(scene, lon=truth.true_lon, lat=truth.true_lat)
+    assert from_ais.speed_ms == pytest.approx(wake.speed_ms, abs=0.1)
+    without_hull = scene.where(scene["sigma0"] < 0.3, 0.02).assign(
+        sigma0_cross=scene["sigma0_cross"].clip(max=0.003)
+    )
+    hidden = detect_wake(without_hull[["sigma0", "sigma0_cross"]], lon=truth.true_lon, lat=truth.true_lat)
+    assert hidden.found and "no_hull" in hidden.flags and hidden.speed_ms is None
+    assert "no_hull" in detect_wake(scene["sigma0"].values, (80, 80)).flags
     with pytest.raises(InputError, match=r"outside .* which spans longitudes"):
         detect_wake(scene, lon=ships["lat"][0], lat=ships["lon"][0])
     bare = detect_wake(scene["sigma0"].values, ships.iloc[0])

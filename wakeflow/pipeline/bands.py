@@ -174,12 +174,13 @@ class _HeldRaster:
         return getattr(self._stored, name)
 
     def read(self, window: Window) -> np.ndarray:
-        pieces = self._held.get(window, [])
-        if not pieces:
+        holders = (held for held, pieces in self._held.items() if pieces and _overlap(held, window) == window)
+        if (holder := window if self._held.get(window) else next(holders, None)) is None:
             return self._stored.read(window)
-        whole = np.zeros(window.shape, pieces[0][1].dtype)
-        for part, values in pieces:
-            whole[_within(part, window)] = values
+        whole = np.zeros(window.shape, self._held[holder][0][1].dtype)
+        for piece, values in self._held[holder]:
+            if part := _overlap(piece, window):
+                whole[_within(part, window)] = values[_within(part, piece)]
         return whole
 
 

@@ -21,7 +21,10 @@ from wakeflow.scenes import quicklook
 from wakeflow.scenes.dataset import as_dataset
 from wakeflow.scenes.land.mask import LandMask
 from wakeflow.ships import blocks
+from wakeflow.ships.locate import hull_window
 from wakeflow.wakes import in_scene
+from wakeflow.wakes.records import Point
+from wakeflow.wakes.tile import other_ships
 
 if TYPE_CHECKING:
     from wakeflow.catalogue.attempt import Attempt
@@ -54,10 +57,10 @@ class Target:
 
     index: int
     ship: dict[str, Any]
-    neighbours: np.ndarray
+    neighbours: tuple[Point, ...]
     reads: tuple[tuple[str, Window], ...]
     is_known: bool
-    """Whether the position was given, so that the hull is still to be measured."""
+    """Whether the position was given, so that the hull is still to be found."""
 
 
 @dataclass(frozen=True)
@@ -175,17 +178,23 @@ def list_targets(
         tile = in_scene.tile_window(scene, ship, settings.wakes)
         reads = [(scene.wakeflow.co_pol, tile.clipped(scene.wakeflow.shape))]
         if is_known:
-            hull = blocks.hull_read_window(scene, ship["row"], ship["col"], settings.ships)
-            reads.append((blocks.search_polarisation(scene, settings.ships), hull))
+            speed_ms = in_scene.hull_search_speed_ms(scene, ship, settings.wakes)
+            corridor = hull_window(scene, ship["row"], ship["col"], settings.ships, speed_ms)
+            # The tile will be centred on the hull, which may be anywhere in the corridor.
+            reach = corridor.grown(max(tile.shape) // 2).clipped(scene.wakeflow.shape)
+            reads = [
+                (scene.wakeflow.co_pol, reach),
+                (blocks.search_polarisation(scene, settings.ships), corridor),
+            ]
         # Twice the tile, because a hull or its sidelobes can reach in from outside.
         near = nearby.query_ball_point((row, col), max(tile.shape), p=np.inf, return_sorted=True)
         # From the position, so that the id depends neither on the cluster nor on the scene's other ships.
         ship_id = f"{scene_id}_{row:05d}_{col:05d}"
         while ship_id in targets:
             ship_id += "_"
-        targets[ship_id] = Target(
-            len(targets), ship | {"ship_id": ship_id}, positions[near], tuple(reads), is_known
-        )
+        # Without the ship itself, whose hull may turn out to lie elsewhere.
+        others = other_ships((ship["row"], ship["col"]), positions[near])
+        targets[ship_id] = Target(len(targets), ship | {"ship_id": ship_id}, others, tuple(reads), is_known)
     return list(targets.values())
 
 
@@ -196,8 +205,8 @@ def measure(
     scene, ship = with_cut_outs(scene, cut_outs), target.ship
     try:
         if target.is_known:
-            ship = ship | blocks.measure_hull(scene, ship["row"], ship["col"], settings.ships)
-        return in_scene.measure_ship(scene, ship, target.neighbours, settings.wakes, land)
+            ship = in_scene.with_hull(scene, ship, target.neighbours, settings.wakes, land, settings.ships)
+        return in_scene.measure_ship(scene, ship, target.neighbours, settings.wakes, land, settings.ships)
     except OSError:  # the store's fault
         raise
     except Exception as error:

@@ -163,7 +163,9 @@ def _positions(ships: Any, shape: tuple[int, int], name: str) -> pd.DataFrame:
     if not inside.all():
         raise InputError(f"the ship at index {ships.index[~inside][0]!r} is outside {name}")
     # A catalogue's table also holds earlier results, which must not pass for new ones.
-    return pd.DataFrame(ships[ships.columns.intersection(["row", "col", "name", *HULL_COLUMNS])])
+    return pd.DataFrame(
+        ships[ships.columns.intersection(["row", "col", "name", "ship_score", *HULL_COLUMNS])]
+    )
 
 
 def _result(timed: Timed) -> Any:

@@ -10,10 +10,11 @@ import numpy as np
 
 from wakeflow.backscatter import to_power
 from wakeflow.config.land import LandSettings
+from wakeflow.config.ships import ShipSettings
 from wakeflow.config.template import from_keywords
 from wakeflow.config.wakes import WakeSettings
 from wakeflow.errors import InputError
-from wakeflow.wakes.records import Point, Surroundings, Wake
+from wakeflow.wakes.records import OWN_SHIP, SEA, Point, Surroundings, Wake
 from wakeflow.wakes.tile import find_wake, other_ships
 
 
@@ -40,7 +41,8 @@ def detect_wake(
     ship
         ``(row, col)``, or a row of ``detect_ships`` or of a catalogue. Default: the image's centre.
     lon, lat
-        The ship's position on a georeferenced scene, in place of ``ship``.
+        The ship's position on a georeferenced scene, in place of ``ship``. It may be the true one, as AIS
+        gives it: the hull is looked for along azimuth. With none, the flag is ``no_hull``, with no speed.
     method
         "auto", "paper", "graziano" or "log-hough". Only "auto" can be trusted to say "no wake".
     prior
@@ -71,9 +73,9 @@ def detect_wake(
             raise InputError("an array has no longitude and latitude; give the ship as (row, col)")
         power = to_power(image, scale)
         position = _position(ship, power.shape)
-        return find_wake(
-            power, position, chosen, Surroundings(neighbours=other_ships(position, neighbours), **overrides)
-        )
+        surroundings = Surroundings(neighbours=other_ships(position, neighbours), **overrides)
+        wake = find_wake(power, position, chosen, surroundings)
+        return wake if _has_hull(power, wake) else replace(wake, flags=(*wake.flags, "no_hull"))
 
     # Imported here so that arrays do not pay for the readers.
     from wakeflow.scenes.dataset import as_scene
@@ -82,14 +84,29 @@ def detect_wake(
 
     if scale not in (None, "power"):
         raise InputError("a scene is already power; give scale to open_scene instead")
-    scene = as_scene(image)
-    if lon is not None:
-        ship = in_scene.pixel_at(scene, lon, lat)
-    position = _position(ship, scene.wakeflow.shape)
-    surroundings = in_scene.scene_surroundings(scene, position, chosen, other_ships(position, neighbours))
-    land = load_land(LandSettings(), scene)
-    wake = in_scene.find_scene_wake(scene, position, chosen, replace(surroundings, **overrides), land)
+    scene, ships = as_scene(image), ShipSettings()
+    position = _position(ship if lon is None else in_scene.pixel_at(scene, lon, lat), scene.wakeflow.shape)
+    land, others = load_land(LandSettings(), scene), other_ships(position, neighbours)
+    given = {"row": position[0], "col": position[1], "is_true_position": lon is not None}
+    found = in_scene.with_hull(scene, given, others, chosen, land, ships)
+    position = found["row"], found["col"]
+    surroundings = in_scene.scene_surroundings(scene, position, chosen, other_ships(position, others))
+    wake = in_scene.find_scene_wake(scene, position, chosen, replace(surroundings, **overrides), land, ships)
+    wake = in_scene.with_flags(wake, *in_scene.flags_of(found))
     return in_scene.with_motion(wake, scene.wakeflow.local_geometry(*position))
+
+
+def _has_hull(power: np.ndarray, wake: Wake) -> bool:
+    """Whether a ship shows at the position. One that outshines all its sea needs no search."""
+    tile = wake.tile
+    if tile is None or wake.score is None or wake.ship is None:
+        return True
+    if np.fmax.reduce(tile.image[tile.mask == OWN_SHIP]) > tile.image[tile.mask == SEA].max():
+        return True
+    from wakeflow.ships.locate import find_hull_in
+
+    spacing_m = wake.surroundings.pixel_spacing_m if wake.surroundings else None
+    return find_hull_in(power, *wake.ship, spacing_m=spacing_m) is not None
 
 
 def _is_scene(image: Any) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 import xarray as xr
 
+from wakeflow.config.ships import ShipSettings
 from wakeflow.config.wakes import WakeSettings
 from wakeflow.errors import InputError
 from wakeflow.geometry import motion
@@ -16,6 +17,8 @@ from wakeflow.geometry.angles import wrap_deg
 from wakeflow.geometry.grid import Window
 from wakeflow.geometry.viewing import LocalGeometry
 from wakeflow.scenes.land.mask import LandMask
+from wakeflow.ships.locate import find_hull
+from wakeflow.ships.structures import find_structures
 from wakeflow.wakes.records import Arm, Point, Surroundings, Wake
 from wakeflow.wakes.tile import find_wake, first_pixel, other_ships, window_px
 
@@ -48,16 +51,17 @@ def tile_window(scene: xr.Dataset, ship: Mapping[str, Any], settings: WakeSettin
 def measure_ship(
     scene: xr.Dataset,
     ship: Mapping[str, Any],
-    neighbours: np.ndarray,
+    neighbours: Any,
     settings: WakeSettings,
     land: LandMask | None = None,
+    ships: ShipSettings | None = None,
 ) -> ShipResult:
-    """Find and measure one ship's wake."""
+    """Find and measure one ship's wake. ``ships`` says whether structures are masked."""
     position = _position(ship)
     geometry = scene.wakeflow.local_geometry(*position)
     surroundings = scene_surroundings(scene, position, settings, other_ships(position, neighbours))
-    wake = find_scene_wake(scene, position, settings, surroundings, land)
-    wake = with_motion(with_flags(wake, *_flags_of(ship)), geometry)
+    wake = find_scene_wake(scene, position, settings, surroundings, land, ships)
+    wake = with_motion(with_flags(wake, *flags_of(ship)), geometry)
     row = _imaged_columns(scene, ship, geometry) | {"wake_score": wake.score}
     flags = list(wake.flags)
     if wake.found:
@@ -66,6 +70,26 @@ def measure_ship(
         row["wake_found"] = False
         flags.append("no_wake")
     return ShipResult(_flagged(row, flags), [_arm_row(scene, arm) for arm in wake.arms if wake.found], wake)
+
+
+def hull_search_speed_ms(scene: xr.Dataset, ship: Mapping[str, Any], settings: WakeSettings) -> float:
+    """The speed that bounds the search for a listed ship's hull along azimuth; 0 to look only in place."""
+    is_displaced = ship.get("is_true_position") or scene.wakeflow.viewing.range_over_velocity_s is not None
+    return settings.max_speed_ms if is_displaced else 0.0
+
+
+def with_hull(
+    scene: xr.Dataset,
+    ship: Mapping[str, Any],
+    neighbours: Any,
+    settings: WakeSettings,
+    land: LandMask | None,
+    ships: ShipSettings,
+) -> dict[str, Any]:
+    """A listed ship's row at the place where its hull is imaged, or flagged ``no_hull`` where it is."""
+    position, speed_ms = _position(ship), hull_search_speed_ms(scene, ship, settings)
+    hull = find_hull(scene, *position, ships, speed_ms, other_ships(position, neighbours), land)
+    return _flagged(dict(ship), ["no_hull"]) if hull is None else {**ship, **hull}
 
 
 def with_flags(wake: Wake, *flags: str) -> Wake:
@@ -145,12 +169,17 @@ def find_scene_wake(
     settings: WakeSettings,
     surroundings: Surroundings,
     land: LandMask | None = None,
+    ships: ShipSettings | None = None,
 ) -> Wake:
     """``find_wake`` that reads only the ship's window."""
     window = _window(scene, ship, settings, surroundings)
     near = tuple(other for other in surroundings.neighbours if math.dist(other, ship) < window.shape[0])
-    surroundings = replace(surroundings, neighbours=near, land=land.window(window) if land else None)
-    power = scene.wakeflow.read(window, scene.wakeflow.co_pol)
+    power, on_land = scene.wakeflow.read(window), land.window(window) if land else None
+    if ships is not None and ships.mask_structures:
+        spacing_m = surroundings.pixel_spacing_m and min(surroundings.pixel_spacing_m)
+        if (built := find_structures(power, spacing_m, ships)) is not None:
+            on_land = built if on_land is None else on_land | built
+    surroundings = replace(surroundings, neighbours=near, land=on_land)
     wake = find_wake(power, ship, settings, surroundings, (window.row0, window.col0), scene.wakeflow.shape)
     return wake if scene.wakeflow.has_co_pol else with_flags(wake, "no_co_pol")
 
@@ -232,9 +261,9 @@ def _line(ends: np.ndarray | None) -> shapely.Geometry | None:
     return shapely.MultiLineString([[(lon0, lat0), (edge, lat)], [(-edge, lat), (lon1, lat1)]])
 
 
-def _flags_of(row: Mapping[str, Any]) -> list[str]:
+def flags_of(row: Mapping[str, Any]) -> list[str]:
     return list(filter(None, row["flags"].split(","))) if isinstance(row.get("flags"), str) else []
 
 
 def _flagged(row: dict[str, Any], flags: list[str]) -> dict[str, Any]:
-    return row | {"flags": ",".join(dict.fromkeys(_flags_of(row) + flags))}
+    return row | {"flags": ",".join(dict.fromkeys(flags_of(row) + flags))}
