@@ -318,3 +318,6 @@ def test_another_package_can_add_a_reader(tmp_path, monkeypatch, result):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(readers, "_registered_readers", readers._registered_readers.__wrapped__)
     assert wakeflow.open_scene(tmp_path / "a.radar").sigma0.values.tolist() == [[1, 4], [9, 16]]
+    first_id = wakeflow.open_scene(tmp_path / "a.radar").attrs["scene_id"]
+    (tmp_path / "a.radar").write_bytes(bytes([1, 2, 3, 5]))
+    assert wakeflow.open_scene(tmp_path / "a.radar").attrs["scene_id"] != first_id

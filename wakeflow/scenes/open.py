@@ -26,5 +26,7 @@ def open_product(
     if isinstance(opened, Product):
         return opened
     product = array_product(opened, settings)
+    # A stem, which `identify` completes from the pixels. A scene from open_scene has its id already.
+    scene_id = location.stem if product.identify else product.scene_id
     files = (location,) if location.is_file() else ()
-    return replace(product, scene_id=location.stem, name=location.stem, source=str(location), files=files)
+    return replace(product, scene_id=scene_id, name=location.stem, source=str(location), files=files)

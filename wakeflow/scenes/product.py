@@ -68,11 +68,6 @@ class Product:
     identify: "Callable[[Product], Product] | None" = field(default=None, repr=False)
     """Set while ``scene_id`` is only a stem, because the id depends on pixels that have not been read."""
 
-    @property
-    def wakeflow(self) -> "Product":
-        """Lets a product stand in for its dataset until every caller passes one."""
-        return self
-
     def identified(self) -> "Product":
         """The product with its final ``scene_id``. For pixels that came as an array, this reads them all."""
         return self if self.identify is None else self.identify(replace(self, identify=None))
