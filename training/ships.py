@@ -1,7 +1,7 @@
 """Fit the ship score: ``python -m training.ships DATA``, where DATA holds the SSDD chips in ``training/``.
 
 The detector is run on real chips and on simulated seas. Each detection is labelled by the truth, and a small
-network is fitted to its features. The seed fixes every step. It takes about 11 minutes on one core.
+network is fitted to its features. The seed fixes every step. It takes about 12 minutes on one core.
 """
 
 import argparse
@@ -27,7 +27,7 @@ from wakeflow.ships.score import DOUBTFUL_BELOW, WEIGHTS_FILE, apply_network, sh
 from wakeflow.ships.search import search_power, select_ships
 from wakeflow.simulation import SENSORS, Painter, Sea, Ship, WakeLook
 
-SIMULATED_SEAS = 520
+SIMULATED_SEAS, TIGHT_SEAS = 520, 160
 SEA_PX = 352
 MEMBERS, HIDDEN, PENALTY = 5, 12, 1.0
 IGNORED = -1
@@ -97,9 +97,47 @@ def real_examples(folder: Path, seed: int) -> Iterator[Example]:
         yield replace(example, weight=weight)
 
 
+def cut_examples(folder: Path, seed: int) -> Iterator[Example]:
+    """Half of the open-sea chips, cropped through a ship. SSDD itself seldom boxes a ship at the edge."""
+    boxes = dict(list(pd.read_csv(folder / "boxes.csv").groupby("image")))
+    names = pd.read_csv(folder / "chips.csv").query("setting == 'open_sea'")["image"]
+    for index, name in enumerate(names[::2]):
+        rng = np.random.default_rng([seed, 2, index])
+        grey = np.asarray(Image.open(folder / name).convert("L"))
+        corners = boxes[name][["ymin", "xmin", "ymax", "xmax"]].to_numpy(float)
+        if rng.random() < 0.5:
+            grey, corners = grey.T, corners[:, [1, 0, 3, 2]]
+        top, _, bottom, _ = corners[rng.integers(len(corners))]
+        edge = round(top + rng.uniform(0.3, 0.7) * (bottom - top))
+        first, last = (edge, len(grey)) if edge < len(grey) / 2 else (0, edge)
+        power = as_calibrated(grey[first:last], rng)
+        yield detect("cut", power, corners - (first, 0, first, 0), None, None, 1e-9)
+
+
+def tight_examples(index: int, seed: int) -> Iterator[Example]:
+    """Chips of 13 to 100 pixels, such as archives cut around each ship."""
+    rng = np.random.default_rng([seed, 3, index])
+    power, boxes, spacing_m, _ = simulate(rng)
+    for box in boxes[:6]:
+        length_px, centre = box[2] - box[0], (box[:2] + box[2:]) / 2
+        half = round(np.clip((length_px + 5) * rng.uniform(0.8, 2.2), 6, 50))
+        top, left = np.clip(centre.round().astype(int) - half, 0, len(power) - 2 * half - 1)
+        chip = power[top : top + 2 * half + 1, left : left + 2 * half + 1]
+        stated_m = spacing_m if rng.random() < 0.6 else None
+        yield detect("tight", chip, boxes - (top, left, top, left), stated_m, None, 1e-9)
+
+
 def simulated_example(index: int, seed: int) -> Example:
-    """Ships at pixel sizes from 1 to 80 m, among wakes, ghosts, spiky clutter and breaking waves."""
     rng = np.random.default_rng([seed, 1, index])
+    power, boxes, spacing_m, is_crowded = simulate(rng)
+    is_stated = rng.random() < 0.85
+    rate = 10 ** rng.uniform(-9, -5)
+    example = detect("simulated", power, boxes, spacing_m if is_stated else None, None, rate)
+    return replace(example, weight=0.4 if is_crowded else 1.0)
+
+
+def simulate(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, float, bool]:
+    """A cluttered sea with pixels of 1 to 160 m: its power, boxes, spacing, and whether it is crowded."""
     is_wide_swath = rng.random() < 0.65
     sensor = SENSORS["sentinel-1" if is_wide_swath else rng.choice(["terrasar-x", "cosmo-skymed", "alos-2"])]
     if rng.random() < 0.3:
@@ -134,10 +172,7 @@ def simulated_example(index: int, seed: int) -> Example:
     boxes = np.hstack([centres - halves, centres + halves])
     if is_wide_swath and rng.random() < 0.12:
         power, boxes, spacing_m = multilook(power, 2), boxes / 2, spacing_m * 2
-    is_stated = rng.random() < 0.85
-    rate = 10 ** rng.uniform(-9, -5)
-    example = detect("simulated", power, boxes, spacing_m if is_stated else None, None, rate)
-    return replace(example, weight=0.4 if is_crowded else 1.0)
+    return power, boxes, spacing_m, is_crowded
 
 
 def _places(rng: np.random.Generator, pitch_px: int, count: int) -> np.ndarray:
@@ -237,6 +272,8 @@ def main() -> None:
     arguments = parser.parse_args()
     examples = list(real_examples(arguments.data / "training", arguments.seed))
     examples += [simulated_example(index, arguments.seed) for index in range(SIMULATED_SEAS)]
+    examples += cut_examples(arguments.data / "training", arguments.seed)
+    examples += [one for index in range(TIGHT_SEAS) for one in tight_examples(index, arguments.seed)]
     features, labels, weights, indices = stack(examples)
     network = fit(features, labels, weights, arguments.seed)
     np.savez_compressed(arguments.out, allow_pickle=False, **network)

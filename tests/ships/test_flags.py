@@ -79,7 +79,7 @@ def test_real_sentinel_1_ships_are_believed(samples):
         cross, co = np.moveaxis(tifffile.imread(path), -1, 0)
         scene = xr.Dataset({"VV": (("row", "col"), co), "VH": (("row", "col"), cross)})
         ships = believed(detect_ships(scene, pixel_spacing=10))
-        count += (np.abs(ships[["row", "col"]] / co.shape - 0.5) < 0.2).all(axis=1).any()
+        count += (np.abs(ships[["row", "col"]].to_numpy() / co.shape - 0.5) < 0.2).all(axis=1).any()
     assert count >= 121
 
 

@@ -7,25 +7,21 @@ the same for any size of block.
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
 
-from wakeflow.backscatter import multilook
 from wakeflow.config.ships import ShipSettings
 from wakeflow.geometry.grid import Window
 from wakeflow.io.rasters.picture import GreyRaster
 from wakeflow.scenes.land.mask import LandMask, SceneFrame, outline_of, rasterise
-from wakeflow.ships.candidates import find_candidate_at
 from wakeflow.ships.cfar import SearchPlan, plan_search
 from wakeflow.ships.search import BlockResult, search_power, select_ships
-from wakeflow.ships.table import HULL_COLUMNS, Imaging, describe_hull, tabulate_ships
+from wakeflow.ships.table import Imaging, tabulate_ships
 
 WHITE = 255
-_KNOWN_SHIP_RADIUS_PX = 6
 
 
 def search_polarisation(scene: xr.Dataset, settings: ShipSettings) -> str:
@@ -107,7 +103,7 @@ def merge_blocks(
 
 def imaging_of(scene: xr.Dataset, settings: ShipSettings) -> Imaging:
     """What the table of ships needs to know of a scene."""
-    radar = scene.wakeflow
+    radar = scene.wakeflow.product
     centre = radar.local_geometry(radar.shape[0] / 2, radar.shape[1] / 2)
     azimuth_deg = 90.0 * radar.azimuth_axis
     if centre is not None and centre.azimuth_bearing_deg is not None:
@@ -124,30 +120,6 @@ def imaging_of(scene: xr.Dataset, settings: ShipSettings) -> Imaging:
         geometry_at=radar.local_geometry,
         read_both=read_both if search_polarisation(scene, settings) != radar.co_pol else None,
     )
-
-
-def hull_read_window(scene: xr.Dataset, row: float, col: float, settings: ShipSettings) -> Window:
-    """What ``measure_hull`` reads."""
-    pixel = _nearest_pixel(scene, row, col)
-    return block_read_window(scene, Window(pixel[0], pixel[0] + 1, pixel[1], pixel[1] + 1), settings)
-
-
-def measure_hull(scene: xr.Dataset, row: float, col: float, settings: ShipSettings) -> dict[str, Any]:
-    """The hull columns of the ship at a known position: all None if nothing bright is there."""
-    plan = plan_scene(scene, settings)
-    pixel, window = _nearest_pixel(scene, row, col), hull_read_window(scene, row, col, settings)
-    power, white = read_searched(scene, window, settings)
-    point = ((pixel[0] - window.row0) // plan.step_px, (pixel[1] - window.col0) // plan.step_px)
-    ship = find_candidate_at(
-        multilook(power, plan.step_px), point, _KNOWN_SHIP_RADIUS_PX, plan, settings, white
-    )
-    if ship is None:
-        return dict.fromkeys(HULL_COLUMNS)
-    return describe_hull(ship, plan, scene.wakeflow.pixel_spacing_m, scene.wakeflow.local_geometry(row, col))
-
-
-def _nearest_pixel(scene: xr.Dataset, row: float, col: float) -> list[int]:
-    return np.clip([round(row), round(col)], 0, np.subtract(scene.wakeflow.shape, 1)).tolist()
 
 
 def plan_scene(scene: xr.Dataset, settings: ShipSettings) -> SearchPlan:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from wakeflow.config.ships import ShipSettings
-from wakeflow.ships.cfar import BOXES_PX, Clutter, SearchPlan, find_hits
+from wakeflow.ships.cfar import BOXES_PX, Clutter, SearchPlan
 from wakeflow.ships.hull import (
     Blob,
     Hull,
@@ -97,32 +97,6 @@ def find_candidates(
                 if _stands_out(candidate, settings, is_white):
                     candidates.append(candidate)
     return candidates
-
-
-def find_candidate_at(
-    power: np.ndarray,
-    point: Pixel,
-    radius_px: int,
-    plan: SearchPlan,
-    settings: ShipSettings,
-    white: float | None,
-) -> Candidate | None:
-    """The brightest object near a point where a ship is known to be, if one shows there."""
-    _, clutter = find_hits(power, plan.cell_px, settings.false_alarm_rate)
-    sea = _sea_at(clutter, point, plan.cell_px)
-    near = smooth_amplitude(cut_square(power, *point, radius_px + 1))
-    row, col = np.unravel_index(near.argmax(), near.shape)
-    seed, peak = (point[0] + int(row) - radius_px, point[1] + int(col) - radius_px), float(near.max())
-    if not peak > max(sea.level + 5 * sea.sigma, 1.3 * sea.level):
-        return None
-    for _ in range(4):
-        blob, hull = _outline(power, seed, peak, sea, plan, white is not None)
-        if hull is not None:
-            return _candidate(power, seed, blob, hull, sea, plan)
-        brightest = blob.amplitude.argmax()
-        seed = (seed[0] + int(blob.rows[brightest]), seed[1] + int(blob.cols[brightest]))
-        peak = float(blob.amplitude[brightest])
-    return None
 
 
 def _by_cell(hits: np.ndarray, cell_px: int) -> Iterator[tuple[Pixel, np.ndarray]]:

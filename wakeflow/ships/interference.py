@@ -56,7 +56,9 @@ def find_interference(
     is_thin = is_dash & (contrasts_db < _STRONGEST_IN_SWARM_DB) & (widths < 4.5)
     for index in np.flatnonzero(is_thin):
         group = np.array(tree.query_ball_point(seeds[index], _SWARM_RADIUS_PX))
-        group = group[is_thin[group] & (np.abs(off_range_deg[group] - off_range_deg[index]) < 4)]
+        # A short dash's axis is known less well.
+        is_parallel = np.abs(off_range_deg[group] - off_range_deg[index]) < 3 + 60 / lengths[index]
+        group = group[is_thin[group] & is_parallel]
         if group.size >= _SWARM_SIZE and lengths[group].max() > max(2 * lengths[group].min(), 24):
             found[index] = True
     return found

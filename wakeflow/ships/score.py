@@ -60,6 +60,7 @@ def _own_features(ship: Candidate, plan: SearchPlan, white: float) -> list[float
         hull.length_px,
         hull.width_px,
         sea.grain,
+        plan.cell_px,  # small in a chip so tight that the ship raises the sea's level
     )
     return [
         *(math.log(max(ratio, 0.1)) for ratio in ratios),

@@ -48,7 +48,7 @@ def tabulate_ships(
     geometries = [imaging.geometry_at(*centre) for centre in centres]
     table = pd.DataFrame(
         [
-            {"row": centre[0], "col": centre[1], **describe_hull(ship, plan, imaging.spacing_m, geometry)}
+            {"row": centre[0], "col": centre[1], **_describe_hull(ship, plan, imaging.spacing_m, geometry)}
             for centre, ship, geometry in zip(centres, ships, geometries, strict=True)
         ],
         columns=["row", "col", *HULL_COLUMNS],
@@ -71,7 +71,7 @@ def tabulate_ships(
     return table.assign(flags=pd.Series(flags, dtype=str), ship_score=scores)
 
 
-def describe_hull(
+def _describe_hull(
     ship: Candidate, plan: SearchPlan, spacing_m: tuple[float, float] | None, geometry: LocalGeometry | None
 ) -> dict[str, Any]:
     """The hull columns of one ship, with None for what the image's metadata cannot give."""
