@@ -17,6 +17,7 @@ from wakeflow.config.ships import ShipSettings
 from wakeflow.geometry.grid import Window
 from wakeflow.io.rasters.picture import GreyRaster
 from wakeflow.scenes.land.mask import LandMask, SceneFrame, outline_of, rasterise
+from wakeflow.scenes.product import Product
 from wakeflow.ships.cfar import SearchPlan, plan_search
 from wakeflow.ships.search import BlockResult, search_power, select_ships
 from wakeflow.ships.table import Imaging, tabulate_ships
@@ -26,7 +27,7 @@ WHITE = 255
 
 def search_polarisation(scene: xr.Dataset, settings: ShipSettings) -> str:
     """The channel that is searched. Ships stand out best on cross-pol, where the sea is dark."""
-    return (scene.wakeflow.cross_pol if settings.polarisation == "cross" else None) or scene.wakeflow.co_pol
+    return _searched(scene.wakeflow.product, settings)
 
 
 def plan_blocks(
@@ -37,27 +38,26 @@ def plan_blocks(
     block_px: int | tuple[int, int] = 2048,
 ) -> list[Window]:
     """Blocks of about ``block_px`` (or rows, columns) that hold sea, each trimmed to its sea."""
-    grid = plan_scene(scene, settings).grid_px
+    grid, shape = plan_product(scene.wakeflow.product, settings).grid_px, scene.wakeflow.shape
     height, width = (math.ceil(size / grid) * grid for size in np.broadcast_to(block_px, 2))
-    sea = outline_of(Window(0, scene.wakeflow.shape[0], 0, scene.wakeflow.shape[1])).difference(land.polygons)
+    sea = outline_of(Window(0, shape[0], 0, shape[1])).difference(land.polygons)
     if aoi is not None:
         # A hit in one cell can lead to a ship in the next.
         sea = sea.intersection(SceneFrame(scene).to_pixels(aoi).buffer(3 * grid))
     blocks = []
-    for row in range(0, scene.wakeflow.shape[0], height):
-        for col in range(0, scene.wakeflow.shape[1], width):
+    for row in range(0, shape[0], height):
+        for col in range(0, shape[1], width):
             part = sea.intersection(outline_of(Window(row, row + height, col, col + width)))
             if part.area > 0:
                 left, top, right, bottom = (edge + 0.5 for edge in part.bounds)
                 held = Window(math.floor(top), math.ceil(bottom), math.floor(left), math.ceil(right))
-                blocks.append(_on_grid(held, grid).clipped(scene.wakeflow.shape))
+                blocks.append(_on_grid(held, grid).clipped(shape))
     return blocks
 
 
 def block_read_window(scene: xr.Dataset, block: Window, settings: ShipSettings) -> Window:
     """The block with its halo, within the raster."""
-    plan = plan_scene(scene, settings)
-    return _on_grid(block, plan.grid_px).grown(plan.halo_px).clipped(scene.wakeflow.shape)
+    return with_halo(block, plan_product(scene.wakeflow.product, settings), scene.wakeflow.shape)
 
 
 def search_block(
@@ -69,9 +69,10 @@ def search_block(
     on_power: Callable[[Window, np.ndarray], None] | None = None,
 ) -> BlockResult:
     """Read one block with its halo, and search it. ``on_power`` is shown what was read, before masking."""
-    plan = plan_scene(scene, settings)
-    window = block_read_window(scene, block, settings)
-    power, white = read_searched(scene, window, settings)
+    product = scene.wakeflow.product
+    plan = plan_product(product, settings)
+    window = with_halo(block, plan, product.shape)
+    power, white = read_searched(product, window, settings)
     if on_power is not None:
         on_power(window, power)
     if (on_land := land.window(window)) is not None:
@@ -94,7 +95,7 @@ def merge_blocks(
 ) -> tuple[pd.DataFrame, float | None]:
     """The scene's ships, and the area searched in km² where the pixel size is known."""
     results = list(results)
-    plan, imaging = plan_scene(scene, settings), imaging_of(scene, settings)
+    plan, imaging = plan_product(scene.wakeflow.product, settings), imaging_of(scene, settings)
     ships, sea_px = select_ships(results, imaging.shape, plan, settings, imaging.azimuth_deg)
     table = tabulate_ships(ships, plan, imaging, max((result.white for result in results), default=0))
     spacing_m = imaging.spacing_m
@@ -103,48 +104,46 @@ def merge_blocks(
 
 def imaging_of(scene: xr.Dataset, settings: ShipSettings) -> Imaging:
     """What the table of ships needs to know of a scene."""
-    radar = scene.wakeflow.product
-    centre = radar.local_geometry(radar.shape[0] / 2, radar.shape[1] / 2)
-    azimuth_deg = 90.0 * radar.azimuth_axis
+    product = scene.wakeflow.product
+    centre = product.local_geometry(product.shape[0] / 2, product.shape[1] / 2)
+    azimuth_deg = 90.0 * product.azimuth_axis
     if centre is not None and centre.azimuth_bearing_deg is not None:
         azimuth_deg = centre.direction_deg(centre.azimuth_bearing_deg)
 
     def read_both(window: Window) -> tuple[np.ndarray, np.ndarray]:
-        return radar.read(window, radar.cross_pol, denoise=False), radar.read(window, denoise=False)
+        return product.read(window, product.cross_pol, denoise=False), product.read(window, denoise=False)
 
     return Imaging(
-        shape=radar.shape,
-        spacing_m=radar.pixel_spacing_m if centre is None else centre.pixel_spacing_m,
+        shape=product.shape,
+        spacing_m=product.pixel_spacing_m if centre is None else centre.pixel_spacing_m,
         azimuth_deg=azimuth_deg,
-        resolution_m=radar.resolution_m,
-        geometry_at=radar.local_geometry,
-        read_both=read_both if search_polarisation(scene, settings) != radar.co_pol else None,
+        resolution_m=product.resolution_m,
+        geometry_at=product.local_geometry,
+        read_both=read_both if search_polarisation(scene, settings) != product.co_pol else None,
     )
 
 
-def plan_scene(scene: xr.Dataset, settings: ShipSettings) -> SearchPlan:
+def plan_product(product: Product, settings: ShipSettings) -> SearchPlan:
     """The sizes in pixels at which a scene is searched."""
-    spacing_m = scene.wakeflow.pixel_spacing_m
-    return plan_search(scene.wakeflow.shape, None if spacing_m is None else min(spacing_m), settings)
+    spacing_m = product.pixel_spacing_m
+    return plan_search(product.shape, None if spacing_m is None else min(spacing_m), settings)
 
 
 def read_searched(
-    scene: xr.Dataset, window: Window, settings: ShipSettings
+    product: Product, window: Window, settings: ShipSettings
 ) -> tuple[np.ndarray, float | None]:
     """A window's power, and the amplitude of white if the product is an 8-bit picture."""
-    polarisation = search_polarisation(scene, settings)
-    raw = scene.wakeflow.read_raw(window, polarisation)
+    polarisation = _searched(product, settings)
+    raw = product.read_raw(window, polarisation)
     # Thermal noise is clutter too, and subtracting it would spoil the gamma distribution.
-    power = scene.wakeflow.calibrate(raw, window, polarisation, denoise=False)
-    raster = scene.wakeflow.bands[polarisation].raster
+    power = product.calibrate(raw, window, polarisation, denoise=False)
+    raster = product.bands[polarisation].raster
     if isinstance(raster, GreyRaster) and raster.alpha is not None:
         raw = replace(raster, alpha=None).read(Window(0, 1, 0, 1))  # transparency hides the stored type
-    if raw.dtype != np.uint8 or scene.wakeflow.scale != "amplitude" or scene.wakeflow.calibrated:
+    if raw.dtype != np.uint8 or product.scale != "amplitude" or product.calibrated:
         return power, None
     # One level under white, since 255 can be the mark of no data.
-    nearly_white = scene.wakeflow.calibrate(
-        np.full((1, 1), WHITE - 1, np.uint8), Window(0, 1, 0, 1), polarisation
-    )
+    nearly_white = product.calibrate(np.full((1, 1), WHITE - 1, np.uint8), Window(0, 1, 0, 1), polarisation)
     return power, math.sqrt(nearly_white[0, 0]) * WHITE / (WHITE - 1)
 
 
@@ -156,6 +155,15 @@ def picture_gain(power: np.ndarray) -> float | None:
     levels = np.sqrt(np.fmax(power.ravel()[:: power.size // 5000 + 1], 0)) / gain
     is_whole = np.abs(levels - np.rint(levels)).max() < 0.01 and np.unique(np.rint(levels)).size > 4
     return gain if is_whole or abs(gain - 1) < 1e-4 else None
+
+
+def with_halo(block: Window, plan: SearchPlan, shape: tuple[int, int]) -> Window:
+    """The pixels of a raster on which a block's result depends."""
+    return _on_grid(block, plan.grid_px).grown(plan.halo_px).clipped(shape)
+
+
+def _searched(product: Product, settings: ShipSettings) -> str:
+    return (product.cross_pol if settings.polarisation == "cross" else None) or product.co_pol
 
 
 def _on_grid(window: Window, grid_px: int) -> Window:

@@ -17,7 +17,7 @@ from wakeflow.config.ships import ShipSettings
 from wakeflow.geometry.grid import Window
 from wakeflow.geometry.motion import max_offset_m
 from wakeflow.scenes.land.mask import LandMask
-from wakeflow.ships.blocks import block_read_window, imaging_of, picture_gain, plan_scene, read_searched
+from wakeflow.ships.blocks import WHITE, imaging_of, picture_gain, plan_product, read_searched, with_halo
 from wakeflow.ships.cfar import SearchPlan, plan_search
 from wakeflow.ships.merge import merge_candidates
 from wakeflow.ships.search import search_power
@@ -37,7 +37,9 @@ def hull_window(
     scene: xr.Dataset, row: float, col: float, settings: ShipSettings, max_speed_ms: float
 ) -> Window:
     """What ``find_hull`` reads, in the polarisation that is searched for ships."""
-    return block_read_window(scene, _plan_corridor(scene, row, col, settings, max_speed_ms)[0], settings)
+    plan = plan_product(scene.wakeflow.product, settings)
+    corridor, imaging, _ = _plan_corridor(scene, row, col, plan, settings, max_speed_ms)
+    return with_halo(corridor, plan, imaging.shape)
 
 
 def find_hull(
@@ -66,10 +68,11 @@ def find_hull(
     -------
     The hull's row of ``detect_ships``, with None for what is unknown; None if no hull shows.
     """
-    corridor, imaging, offset_px = _plan_corridor(scene, row, col, settings, max_speed_ms)
-    window = block_read_window(scene, corridor, settings)
-    power, white = read_searched(scene, window, settings)
-    hulls = _search(power, window, corridor, plan_scene(scene, settings), settings, white, imaging)
+    plan = plan_product(scene.wakeflow.product, settings)
+    corridor, imaging, offset_px = _plan_corridor(scene, row, col, plan, settings, max_speed_ms)
+    window = with_halo(corridor, plan, imaging.shape)
+    power, white = read_searched(scene.wakeflow.product, window, settings)
+    hulls = _search(power, window, corridor, plan, settings, white, imaging)
     on_land = None if land is None else land.window(window)
     is_taken = np.zeros(len(hulls), bool)
     if on_land is not None:
@@ -92,16 +95,16 @@ def find_hull_in(
     settings, shape = ShipSettings(), (power.shape[0], power.shape[1])
     plan = plan_search(shape, None if spacing_m is None else min(spacing_m), settings)
     corridor = _corridor(row, col, azimuth_deg, max_offset_px, plan, shape)
-    window = corridor.grown(plan.halo_px).clipped(shape)
+    window = with_halo(corridor, plan, shape)
     gain = picture_gain(power)
-    white = None if gain is None else 255 * gain
+    white = None if gain is None else WHITE * gain
     imaging = Imaging(shape, spacing_m, azimuth_deg)
     hulls = _search(power[window.slices].astype(np.float32), window, corridor, plan, settings, white, imaging)
     return _choose(hulls, (row, col), azimuth_deg, max_offset_px, np.zeros(len(hulls), bool))
 
 
 def _plan_corridor(
-    scene: xr.Dataset, row: float, col: float, settings: ShipSettings, max_speed_ms: float
+    scene: xr.Dataset, row: float, col: float, plan: SearchPlan, settings: ShipSettings, max_speed_ms: float
 ) -> tuple[Window, Imaging, float]:
     """The block to search, the imaging there, and the largest offset in pixels."""
     # The scene's own search tests both polarisations; a listed ship is not worth a second read.
@@ -117,7 +120,7 @@ def _plan_corridor(
             imaging.spacing_m[0] * math.cos(azimuth), imaging.spacing_m[1] * math.sin(azimuth)
         )
         offset_px = (offset_m or _USUAL_OFFSET_M_PER_MS * max_speed_ms) / step_m
-    corridor = _corridor(row, col, imaging.azimuth_deg, offset_px, plan_scene(scene, settings), imaging.shape)
+    corridor = _corridor(row, col, imaging.azimuth_deg, offset_px, plan, imaging.shape)
     return corridor, imaging, offset_px
 
 

@@ -103,10 +103,16 @@ def select_ships(
             cells = np.array([one.seed for one in candidates], int).reshape(-1, 2) // cell_px
             limits = shore[*np.clip(cells, 0, np.subtract(shore.shape, 1)).T]
             pairs = zip(candidates, limits, strict=True)
-            candidates = [one for one, limit in pairs if one.ray_amplitudes[1] < limit]
+            candidates = [one for one, limit in pairs if not _is_ashore(one, limit)]
     if white := max((result.white for result in results), default=0):
         candidates = drop_grey(candidates, settings.min_brightness * white)
     return merge_candidates(candidates, plan, azimuth_deg), max(sea_px, 0)
+
+
+def _is_ashore(candidate: Candidate, shore_amplitude: float) -> bool:
+    """Whether most rays from it run over land, or one does that is too bright to be its own sidelobe."""
+    _, middling, brightest = candidate.ray_amplitudes
+    return middling >= shore_amplitude or brightest >= max(shore_amplitude, candidate.amplitude / 10)
 
 
 def _in_steps(window: Window, step_px: int) -> Window:

@@ -103,7 +103,7 @@ def describe_cells(boxes: np.ndarray) -> Cells:
     """The level and texture of each cell of an image of box means."""
     by_cell = split_cells(boxes, CELL_BOXES, np.nan)
     ranked = np.sort(by_cell.reshape(*by_cell.shape[:2], -1))
-    count = np.count_nonzero(ranked == ranked, axis=-1, keepdims=True)
+    count = (ranked == ranked).sum(axis=-1, dtype=np.uint8, keepdims=True)
     low, median = (np.take_along_axis(ranked, count // part, axis=-1)[..., 0] for part in (8, 2))
     # Where noise was subtracted the median can be nothing, and the scatter about it is the steadier level.
     level = np.maximum(median, median - low)
