@@ -8,6 +8,7 @@ import pytest
 
 import wakeflow
 from tests.support.runs import sea, write_tiff
+from tests.support.stac import grd_name
 from wakeflow.io.storage import resolve
 from wakeflow.pipeline import archive
 from wakeflow.scenes import identity
@@ -167,7 +168,10 @@ def test_a_large_file_is_not_read_whole_for_a_corner_of_it(go, checksums, monkey
 
 
 def test_a_path_that_never_existed_leaves_no_failure(go, out, server):
-    assert len(go(["misspelt.tif", "none/*.tif", f"{server.url}/misspelt.tif"]).failed) == 3
+    urls = [
+        f"{server.url}/{name}" for name in ("misspelt.tif", f"{grd_name()}.SAFE", f"{grd_name(2)}.zip?a=1")
+    ]
+    assert len(go(["misspelt.tif", "none/*.tif", *urls]).failed) == 5
     assert out.open().scenes.empty
 
 

@@ -23,7 +23,6 @@ from wakeflow.catalogue.repeats import SAME_PLACE_M
 from wakeflow.catalogue.schema import DONE, FAILED
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.config.load import Config
-from wakeflow.errors import redact
 from wakeflow.geometry.earth import distance_m
 from wakeflow.io.http import HttpRefusalError
 from wakeflow.io.storage import Store
@@ -32,6 +31,7 @@ from wakeflow.pipeline.resume import StoredScene, places_of, read_rows, stored_s
 from wakeflow.pipeline.summary import describe_error
 from wakeflow.scenes.sources.folders import survey_files
 from wakeflow.scenes.sources.source import Source
+from wakeflow.urls import public_url
 
 _log = logging.getLogger("wakeflow")
 
@@ -65,6 +65,8 @@ class _Receipt(NamedTuple):
             return False
         if self.lon is None or self.lat is None or other.lon is None or other.lat is None:
             return math.dist((self.row, self.col), (other.row, other.col)) <= _SAME_SHIP_PX
+        if abs(self.lat - other.lat) > SAME_PLACE_M / 100_000:  # spares most pairs the geometry
+            return False
         return bool(distance_m((self.lon, self.lat), (other.lon, other.lat)) <= SAME_PLACE_M)
 
 
@@ -191,14 +193,8 @@ class Outbox:
         sent_ids = self._open[scene_id].get("sent", {})
         for name in self._sinks:
             for alert in alerts:
-                new = _Receipt(
-                    name,
-                    alert["rule"],
-                    alert["ship_id"],
-                    *pixels[alert["ship_id"]],
-                    alert["lon"],
-                    alert["lat"],
-                )
+                place = *pixels[alert["ship_id"]], alert["lon"], alert["lat"]
+                new = _Receipt(name, alert["rule"], alert["ship_id"], *place)
                 is_sent = new[:3] in sent or alert["id"] in sent_ids.get(name, ())
                 if is_sent or any(map(new.is_near, of_former_ships)):
                     continue
@@ -254,7 +250,7 @@ class Outbox:
         files = [url for url, survey in zip(settings.files, surveys, strict=True) if survey.size_bytes]
         stamp = " ".join([settings.model_dump_json(exclude={"files"}), *(survey.stamp for survey in surveys)])
         if not files:
-            _log.warning("no AIS files yet at %s", redact(", ".join(settings.files)))
+            _log.warning("no AIS files yet at %s", ", ".join(map(public_url, settings.files)))
             return {"stamp": None, "errors": []}
         # An error may have been the store's, so files that failed are read again.
         is_stale = stamp != self._ais["stamp"] or self._ais["errors"]

@@ -12,7 +12,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from wakeflow.config.load import Config
-from wakeflow.errors import InputError, WakeflowError, redact
+from wakeflow.errors import InputError, WakeflowError
 from wakeflow.io.aoi import read_aoi
 from wakeflow.pipeline.summary import Summary, describe_error
 from wakeflow.scenes.sources.expand import expand_sources
@@ -121,7 +121,7 @@ class Watch:
     def _list(self, url: str, now_s: float, plan: Plan) -> list[Source]:
         stac, settings = self._config.stac, self._config.monitor
         # Another area or first date is another search, which starts from the beginning.
-        question = [redact(url), self._area and self._area.wkt, stac.collections, stac.start, stac.search]
+        question = [public_url(url), self._area and self._area.wkt, stac.collections, stac.start, stac.search]
         key = hashlib.sha256(json.dumps(question, default=str, sort_keys=True).encode()).hexdigest()[:16]
         recently = datetime.fromtimestamp(now_s, UTC) - timedelta(days=settings.lookback_days)
         start = self._search_from.setdefault(key, stac.start or min(recently, stac.end or recently))

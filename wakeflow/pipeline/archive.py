@@ -37,7 +37,7 @@ _REPEATS_SHOWN = 3
 _LISTINGS_AT_ONCE = 8
 # A run that is killed loses no more stamps than this, each of which costs a checksum.
 _SAVE_STAMPS_EVERY_S = 120
-# The busiest straits give about 2,000 ships in 400 million pixels. A crop of an anchorage can be denser.
+# At 10 m, 50 in a million pixels is a ship in every 2 km² of sea. A crop of an anchorage can have that.
 _PLAUSIBLE_SHIPS, _IMPLAUSIBLE_SHIPS, _PLAUSIBLE_PER_MILLION_PX = 200, 5000, 50
 _OUTSIDE_AREA = "it lies outside the area"
 _NOT_SEARCHED = {"land": "it is all land", "no data": "it is all no data", "area": _OUTSIDE_AREA}
@@ -54,6 +54,7 @@ class Archive:
         self._progress = Progress(shows_progress)
         self._in_hand: set[str] = set()
         self._postponed: list[Source] = []
+        self._committed: set[str] = set()
         self._failed_tiles: dict[str, int] = {}
         self._whole: set[str] = set()
         self._unreadable: set[str] = set()
@@ -101,9 +102,7 @@ class Archive:
             if source.scene_id in named:
                 self._postponed.append(source)
             elif is_finished:
-                self._note_whole(
-                    source, str(source.scene_id), is_counted=str(source.scene_id) not in self._whole
-                )
+                self._note_whole(source, str(source.scene_id))
             else:
                 taken.append(source)
                 named |= {source.scene_id} - {None}
@@ -149,7 +148,7 @@ class Archive:
             self._postponed.append(source)
             return None
         is_committed = False
-        if resume.reason_to_process(source, found, scene["missing"]):
+        if resume.reason_to_process(found, scene["missing"]):
             self._in_hand.add(scene_id)
             if found.fingerprint is None:
                 found = found._replace(fingerprint=(yield from work.ask(comparison.fingerprint)))
@@ -161,17 +160,16 @@ class Archive:
         resume.settle(source, found, scene["start_time"], is_committed)
         if is_committed:
             return self._note_commit(source, work)
-        self._note_whole(source, scene_id, is_counted=source.scene_id is None or scene_id not in self._whole)
+        self._note_whole(source, scene_id)
         return None
 
     def _warn_of_guesses(self, source: Source, scene: dict[str, Any]) -> None:
         if scene["warnings"]:
             scene["notes"] = {**scene["notes"], "warnings": "; ".join(scene["warnings"])}
-        absent = (
-            f"absent: {', '.join(scene['missing'])}; the scene is done without, and redone when that comes"
-        )
-        for text in [*scene["warnings"], *([absent] if scene["missing"] else [])]:
+        for text in scene["warnings"]:
             self._warn(source, text)
+        if absent := ", ".join(scene["missing"]):
+            self._warn(source, f"absent: {absent}; the scene is done without, and redone when that comes")
 
     def _warn(self, source: Source, text: str) -> None:
         """An archive's files are alike, and ten thousand equal lines would hide the one that differs."""
@@ -183,34 +181,32 @@ class Archive:
         scene = work.scene
         if (sea_px := scene.get("sea_px")) is None:  # the ships were given
             return
+        plausible = max(_PLAUSIBLE_SHIPS, _PLAUSIBLE_PER_MILLION_PX * sea_px / 1e6)
         if sea_px == 0:
             reason = _NOT_SEARCHED.get(scene.get("unsearched", ""), "it is all land or no data")
             scene["notes"] = {**scene["notes"], "not_searched": reason}
-        elif ship_count > min(
-            _IMPLAUSIBLE_SHIPS, max(_PLAUSIBLE_SHIPS, _PLAUSIBLE_PER_MILLION_PX * sea_px / 1e6)
-        ):
+        elif ship_count > min(plausible, _IMPLAUSIBLE_SHIPS):
             _log.warning(
                 "%s: %s in %.1f million pixels of sea is implausibly many, and each takes a wake search. "
                 "If they are land, ice or noise, stop and check land.mask and scenes.scale",
                 *(source.name, counted(ship_count, "detection"), sea_px / 1e6),
             )
 
-    def _note_whole(self, source: Source, scene_id: str, is_counted: bool) -> None:
-        """The catalogue already holds this source's scene."""
+    def _note_whole(self, source: Source, scene_id: str) -> None:
+        """The catalogue already holds this source's scene. Copies of a named product count once."""
         self.summary.sources[source.name] = scene_id
-        self.summary.skipped += [scene_id] * is_counted
+        if source.scene_id is None or scene_id not in self._whole:
+            self.summary.skipped.append(scene_id)
         self._whole.add(scene_id)
-        if (
-            scene_id not in self._failed_tiles
-            and (stored := self._resume.scenes.get(scene_id))
-            and stored.missing
-        ):
+        stored = self._resume.scenes.get(scene_id)
+        if stored and stored.missing and scene_id not in self._committed:
             self.summary.missing[scene_id] = tuple(sorted(stored.missing))
 
     def _note_commit(self, source: Source, work: SceneRun) -> str:
         summary, scene = self.summary, work.scene
         scene_id = summary.sources[source.name] = scene["scene_id"]
         self._unrecorded_in_a_row = 0
+        self._committed.add(scene_id)
         self._failed_tiles[scene_id] = sum(one.error is not None for one in work.measured)
         summary.missing.pop(scene_id, None)
         summary.not_searched.pop(scene_id, None)
@@ -230,23 +226,19 @@ class Archive:
             return f"{scene_id}: nothing was searched: {reason}"
         rows = pd.DataFrame([one.ship for one in work.measured], columns=["flags", "wake_found"])
         ships, wakes, set_aside = count_ships(rows)
-        return (
-            f"{scene_id}: {counted(ships, 'ship')}, {wakes} with a wake"
-            + f", {set_aside} set aside" * bool(set_aside)
-        )
+        line = f"{scene_id}: {counted(ships, 'ship')}, {wakes} with a wake"
+        return f"{line}, {set_aside} set aside" if set_aside else line
 
     def _note_failure(self, source: Source, scene: dict[str, Any], error: Exception, was_read: bool) -> str:
         """Returns the cause."""
-        cause, stem = (
-            describe_error(error),
-            posixpath.splitext(posixpath.basename(source.name.rstrip("/")))[0],
-        )
+        cause = describe_error(error)
+        stem = posixpath.splitext(posixpath.basename(source.name.rstrip("/")))[0]
         # A file that does not open has no id of its own yet.
         earlier = [stored.scene_id for stored in self._resume.from_source(source)]
         stand_in = earlier[-1] if earlier else content_id(stem, ascii(source.name).encode())
         scene_id = self.summary.sources[source.name] = scene.get("scene_id") or source.scene_id or stand_in
         line = self.summary.failed[scene_id] = cause if source.name in cause else f"{source.name}: {cause}"
-        if (isinstance(error, InputError) or not was_read) and scene_id not in self._failed_tiles:
+        if (isinstance(error, InputError) or not was_read) and scene_id not in self._committed:
             self._unreadable.add(scene_id)
         _log.error("failed: %s", line)
         return cause
@@ -266,12 +258,9 @@ class Archive:
         for text, count in self._warnings.items():
             if count > _REPEATS_SHOWN:
                 _log.warning("and %s more: %s", counted(count - _REPEATS_SHOWN, "scene"), text)
-        if (
-            self._outside
-            and len(self._outside) == len(self._failed_tiles)
-            and self._resume.recipe.aoi is not None
-        ):
-            _log.warning("nothing was searched: %s", missed_area(self._resume.recipe.aoi, self._outside))
+        aoi = self._resume.recipe.aoi
+        if aoi is not None and len(self._outside) == len(self._committed) > 0:
+            _log.warning("nothing was searched: %s", missed_area(aoi, self._outside))
 
 
 def _never_existed(source: Source, error: Exception) -> bool:

@@ -189,7 +189,7 @@ def _preview(resume: Resume, settings: SceneSettings, source: Source) -> _Line:
         cause = describe_error(error)
         return _Line("fail", None, cause if source.name in cause else f"{source.name}: {cause}")
     try:
-        reason = resume.reason_to_process(source, found, scene.wakeflow.missing)
+        reason = resume.reason_to_process(found, scene.wakeflow.missing)
     except InputError:
         return _Line("refuse", size, f"{source.name} (other settings)")
     if reason == "new" and resume.superseded_by(source, found.scene_id, scene.wakeflow.start_time):

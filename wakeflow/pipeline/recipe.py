@@ -8,6 +8,7 @@ A setting that a user leaves alone is never a change, whatever a release does to
 
 import hashlib
 import json
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -19,10 +20,11 @@ import shapely
 from wakeflow.config.land import LandSettings
 from wakeflow.config.load import Config
 from wakeflow.config.scenes import SceneSettings
-from wakeflow.errors import InputError, redact
+from wakeflow.errors import InputError
 from wakeflow.io.storage import Location, resolve
 from wakeflow.scenes.identity import file_sample
 from wakeflow.ships.known import KnownShips
+from wakeflow.urls import public_url
 
 ALGORITHMS = 2
 """Raise it when the same settings give other results, as after a new default. Version 1 recorded none."""
@@ -70,8 +72,8 @@ class Recipe:
         record = config.model_dump(mode="json", include=_SECTIONS)
         scenes, land = config.scenes, config.land
         if grd := scenes.matching_grd:
-            # A renewed signature is no change of settings.
-            record["scenes"]["matching_grd"] = redact(grd)
+            # Without any query, as it has always been stored: a renewed signature is no change.
+            record["scenes"]["matching_grd"] = re.sub(r"#[0-9a-f]{8}$", "", public_url(grd))
             scenes = scenes.model_copy(update={"matching_grd": _for_workers(grd)})
         record["land"]["mask"] = land.mask.lower()
         if land.mask.lower() not in _BUILT_IN_MASKS:

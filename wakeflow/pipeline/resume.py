@@ -238,7 +238,7 @@ class Resume:
         plain = source if source.array is None else Source("")
         return Comparison(plain, self.recipe, self._last_seen(source), own, namesake, other)
 
-    def reason_to_process(self, source: Source, found: Identity, missing: Iterable[str]) -> str | None:
+    def reason_to_process(self, found: Identity, missing: Iterable[str]) -> str | None:
         """Why an opened scene is to be processed, in a few words; None if it is finished."""
         stored, missing = self.scenes.get(found.scene_id), frozenset(missing)
         if stored is None:
