@@ -4,8 +4,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import wakeflow
 from wakeflow.pipeline.cluster.connect import map_tasks
-from wakeflow.pipeline.cluster.pool import Roster
-from wakeflow.pipeline.cluster.workers import UnfitWorkerError, on_one_thread, run_task
+from wakeflow.pipeline.cluster.pool import WorkerPool
+from wakeflow.pipeline.cluster.workers import Graph, UnfitWorkerError, on_one_thread
 
 
 def test_tasks_get_one_thread_and_a_users_worker_keeps_its_own(client):
@@ -27,15 +27,18 @@ def test_map_tasks_keeps_order_and_items_and_raises(client):
         map_tasks(lambda item: 1 / item, [1, 0], client)
 
 
-def test_a_late_worker_of_another_version_refuses_work():
+def test_a_late_worker_of_another_version_refuses_work(monkeypatch):
+    with monkeypatch.context() as client_side:
+        client_side.setattr("wakeflow.pipeline.cluster.workers.__version__", "0.0.1")
+        task = Graph(wakeflow.Config().execution).task("open", list)
     with pytest.raises(UnfitWorkerError, match=r"needs 0\.0\.1"):
-        run_task("0.0.1", ("open", 0), list)
+        task.compute(scheduler="sync")
 
 
 def test_a_worker_that_does_not_see_the_catalogues_folder_is_named(client, tmp_path):
     with (
         pytest.raises(UnfitWorkerError, match="does not see"),
-        Roster(client, str(tmp_path / "elsewhere"), 1),
+        WorkerPool(client, str(tmp_path / "elsewhere"), 1),
     ):
         pass
 
