@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from wakeflow.evaluation.metrics import (
+from wakeflow.evaluation.scoring import (
     Counts,
     accuracy_lead,
     percentile_interval,

@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from wakeflow.evaluation.alterations import ALTERATIONS, alter
+from wakeflow.evaluation.cases import ALTERATIONS, alter
 from wakeflow.evaluation.labels import Label
 from wakeflow.evaluation.motion import match_truth
-from wakeflow.evaluation.roc import arm_rates, wake_rates
+from wakeflow.evaluation.report import arm_rates, wake_rates
 from wakeflow.evaluation.scoring import arm_counts, box_counts, is_hit
 from wakeflow.evaluation.trials import Trial
 from wakeflow.wakes.records import Arm, Wake

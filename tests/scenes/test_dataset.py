@@ -15,8 +15,9 @@ from wakeflow import InputError
 from wakeflow.geometry.grid import Window
 from wakeflow.scenes import readers
 from wakeflow.scenes.dataset import product_of
-from wakeflow.scenes.open import is_product, open_product
+from wakeflow.scenes.open import open_product
 from wakeflow.scenes.product import Product
+from wakeflow.scenes.readers import is_product
 from wakeflow.simulation import simulate_scene
 
 POWER = np.random.default_rng(0).gamma(4, 0.01, (60, 80)).astype(np.float32)

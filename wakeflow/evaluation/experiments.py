@@ -4,9 +4,14 @@ from collections.abc import Mapping, Sequence
 
 from wakeflow.config.wakes import WakeSettings
 from wakeflow.evaluation.cases import Case, simulated_cases
-from wakeflow.evaluation.report import Report
-from wakeflow.evaluation.roc import plot_roc
-from wakeflow.evaluation.tables import arm_table, arm_table_by_sensor, split_by_sensor, wake_table
+from wakeflow.evaluation.report import (
+    Report,
+    arm_table,
+    arm_table_by_sensor,
+    plot_roc,
+    split_by_sensor,
+    wake_table,
+)
 from wakeflow.evaluation.trials import Results, parse_detector, run_trials, trial_table
 from wakeflow.simulation.sets import KELVIN_ONLY_PX
 

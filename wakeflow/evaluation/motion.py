@@ -10,6 +10,7 @@ import pandas as pd
 from wakeflow.catalogue.read import open_catalogue
 from wakeflow.config.wakes import WakeSettings
 from wakeflow.errors import InputError, WakeflowError
+from wakeflow.geometry.angles import wrap_deg
 from wakeflow.pipeline.cluster.connect import map_tasks
 from wakeflow.pipeline.run import run
 from wakeflow.simulation.sets import orbit_scene
@@ -45,7 +46,7 @@ def match_truth(truth: pd.DataFrame, ships: pd.DataFrame) -> pd.DataFrame:
     nearest = [int(row.argmin()) if (row <= _MATCH_PX).any() else -1 for row in distances]
     measured = pd.DataFrame(ships[_MEASURED]).reset_index(drop=True).reindex(nearest).set_axis(truth.index)
     table = truth.join(measured.add_prefix("measured_")).assign(detected=np.array(nearest) >= 0)
-    turn_deg = (measured["heading_deg"].astype(float) - truth["heading_deg"] + 180) % 360 - 180
+    turn_deg = wrap_deg(measured["heading_deg"].astype(float) - truth["heading_deg"])
     table["heading_error_deg"] = turn_deg.fillna(np.inf)
     table["speed_error_ms"] = (measured["speed_ms"].astype(float) - truth["speed_ms"]).fillna(np.inf)
     table["from_range_deg"] = abs((truth["heading_deg"] - truth["look_bearing_deg"] + 90) % 180 - 90)

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from wakeflow.config.scenes import SceneSettings
-from wakeflow.evaluation.alterations import alter
-from wakeflow.evaluation.cases import read_picture
+from wakeflow.evaluation.cases import alter, read_picture
 from wakeflow.evaluation.scoring import box_counts
 from wakeflow.geometry.grid import Window
 from wakeflow.io.tables.columns import Column

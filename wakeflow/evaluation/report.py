@@ -1,12 +1,170 @@
-"""What an evaluation hands back: text to print, and tables and plots to keep."""
+"""What an evaluation hands back: Markdown tables, ROC plots and each result. Brackets hold 95% intervals."""
 
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from wakeflow.catalogue.export.tables import without_formulas
+from wakeflow.evaluation.scoring import (
+    DIRECTION_TOLERANCE_DEG,
+    accuracy_lead,
+    direction_error_deg,
+    is_hit,
+    percentile_interval,
+    resampled_counts,
+    total_counts,
+    wilson_interval,
+)
+from wakeflow.evaluation.trials import Results, Trial, per_tile_counts
+
+# Each metric's attribute, heading, factor and decimals.
+_METRICS = (
+    ("sensitivity", "Sensitivity %", 100, 1),
+    ("specificity", "Specificity %", 100, 1),
+    ("accuracy", "Accuracy %", 100, 1),
+    ("f1", "F1", 1, 2),
+    ("likelihood_ratio", "LR+", 1, 1),
+    ("youden_j", "Youden's J", 1, 2),
+)
+_ARM_HEADINGS = ["TP", "TN", "FP", "FN", *(heading for _, heading, _, _ in _METRICS)]
+
+
+def markdown(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    def line(cells: Sequence[object]) -> str:
+        return "| " + " | ".join(" ".join(str(cell).split()).replace("|", "\\|") for cell in cells) + " |"
+
+    return "\n".join([line(headings), "|" + "---|" * len(headings), *map(line, rows)])
+
+
+def share(successes: int, trials: int) -> str:
+    if not trials:
+        return "n/a"
+    low, high = wilson_interval(successes, trials)
+    return f"{100 * successes / trials:.1f}% [{100 * low:.1f}, {100 * high:.1f}] ({successes} of {trials:,})"
+
+
+def points_ahead(per_tile: np.ndarray, other: np.ndarray) -> str:
+    return "{:+.1f} [{:+.1f}, {:+.1f}]".format(*(100 * value for value in accuracy_lead(per_tile, other)))
+
+
+def _arm_cells(per_tile: np.ndarray) -> list[object]:
+    counts, resampled = total_counts(per_tile), resampled_counts(per_tile)
+    cells: list[object] = [counts.tp, counts.tn, counts.fp, counts.fn]
+    for name, _, factor, decimals in _METRICS:
+        value = getattr(counts, name)
+        low, high = percentile_interval([getattr(sample, name) for sample in resampled])
+        texts = [f"{factor * number:.{decimals}f}" for number in (value, low, high)]
+        # Resampling says nothing when every tile agrees.
+        interval = "" if low == high else f" [{texts[1]}, {texts[2]}]"
+        cells.append("n/a" if math.isnan(value) else texts[0] + interval)
+    return cells
+
+
+def arm_table(results: Results) -> str:
+    """The paper's metrics, best accuracy first, with each detector's paired distance from the best."""
+    counts = {name: per_tile_counts(trials) for name, trials in results.items()}
+    ranking = sorted(counts, key=lambda name: -total_counts(counts[name]).accuracy)
+    rows = (
+        [name, *_arm_cells(counts[name]), points_ahead(counts[name], counts[ranking[0]]) if rank else ""]
+        for rank, name in enumerate(ranking)
+    )
+    return markdown(["Detector", *_ARM_HEADINGS, "Points from the best"], rows)
+
+
+def split_by_sensor(results: Results) -> dict[str, Results]:
+    sensors = sorted({trial.label.sensor for trials in results.values() for trial in trials})
+    return {
+        sensor or "not given": {
+            name: [trial for trial in trials if trial.label.sensor == sensor]
+            for name, trials in results.items()
+        }
+        for sensor in sensors
+    }
+
+
+def arm_table_by_sensor(results: Results) -> str:
+    rows = (
+        [sensor, name, *_arm_cells(per_tile_counts(trials))]
+        for sensor, part in split_by_sensor(results).items()
+        for name, trials in part.items()
+    )
+    return markdown(["Sensor", "Detector", *_ARM_HEADINGS], rows)
+
+
+def wake_table(results: Results) -> str:
+    """Whole wakes, scored by direction alone; by sensor too where the labels name several."""
+    parts = split_by_sensor(results)
+    parts = {"all": results} | (parts if len(parts) > 1 else {})
+    rows = (
+        [sensor, name, *_wake_cells(trials)]
+        for sensor, part in parts.items()
+        for name, trials in part.items()
+    )
+    hits = f"Wakes found within {DIRECTION_TOLERANCE_DEG:g}°"
+    return markdown(["Sensor", "Detector", hits, "False wakes", "Median error of the hits"], rows)
+
+
+def _wake_cells(trials: Sequence[Trial]) -> list[str]:
+    without = [trial.wake.found for trial in trials if trial.label.direction_deg is None]
+    errors = [direction_error_deg(t.wake, t.label) for t in trials if is_hit(t.wake, t.label)]
+    median = f"{np.median(errors):.1f}°" if errors else "n/a"
+    return [share(len(errors), len(trials) - len(without)), share(sum(without), len(without)), median]
+
+
+_THRESHOLDS = 60
+
+
+def arm_rates(trials: Sequence[Trial], least_score: float | None = None) -> tuple[float, float]:
+    """(1 - specificity, sensitivity) over single arms."""
+    counts = total_counts(per_tile_counts(trials, least_score))
+    return 1 - counts.specificity, counts.sensitivity
+
+
+def wake_rates(trials: Sequence[Trial], least_score: float | None = None) -> tuple[float, float]:
+    """(share of false wakes, share of hits) over whole wakes.
+
+    A detector that says "no wake" may give no direction, so a lower threshold can gain it no hits.
+    """
+    hits, false = [], []
+    for trial in trials:
+        wake, label = trial.wake, trial.label
+        if least_score is None:
+            found, hit = wake.found, is_hit(wake, label)
+        else:
+            found = wake.score is not None and wake.score >= least_score
+            hit = found and direction_error_deg(wake, label) <= DIRECTION_TOLERANCE_DEG
+        if label.direction_deg is None:
+            false.append(found)
+        else:
+            hits.append(hit)
+    return float(np.mean(false)), float(np.mean(hits))
+
+
+def plot_roc(results: Results, by_arm: bool) -> Figure:
+    """A curve for each detector, with a dot at its own thresholds."""
+    rates = arm_rates if by_arm else wake_rates
+    figure = Figure(figsize=(5.5, 5), dpi=110, layout="constrained")
+    axes = figure.subplots()
+    for name, trials in results.items():
+        wakes = [trial.wake for trial in trials]
+        scores = [a.score for w in wakes for a in w.candidates] if by_arm else [w.score for w in wakes]
+        known = [score for score in scores if score is not None] or [0.0]
+        thresholds = np.unique(np.quantile(known, np.linspace(0, 1, _THRESHOLDS), method="nearest"))
+        (curve,) = axes.plot(*np.transpose([rates(trials, t) for t in thresholds]), label=name, linewidth=1.2)
+        axes.plot(*rates(trials), "o", color=curve.get_color())
+    if by_arm:
+        axes.set(xlabel="1 − specificity", ylabel="Sensitivity")
+    else:
+        axes.set(xlabel="False wakes", ylabel=f"Wakes found within {DIRECTION_TOLERANCE_DEG:g}°")
+    axes.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), aspect="equal")
+    axes.grid(alpha=0.3)
+    axes.legend(loc="lower right")
+    return figure
 
 
 @dataclass

@@ -10,14 +10,11 @@ import pandas as pd
 
 from wakeflow.config.wakes import WakeSettings
 from wakeflow.errors import InputError
-from wakeflow.evaluation.alterations import ALTERATIONS
-from wakeflow.evaluation.cases import PictureCase, labelled_sources, simulated_cases
-from wakeflow.evaluation.metrics import accuracy_lead, total_counts
+from wakeflow.evaluation.cases import ALTERATIONS, PictureCase, labelled_sources, simulated_cases
 from wakeflow.evaluation.motion import SCENES, find_annotations, score_motion
 from wakeflow.evaluation.real_ships import CHIP_POLARISATIONS, score_boxes, score_lengths
-from wakeflow.evaluation.report import Report
-from wakeflow.evaluation.scoring import is_hit
-from wakeflow.evaluation.tables import markdown, points_ahead, share
+from wakeflow.evaluation.report import Report, markdown, points_ahead, share
+from wakeflow.evaluation.scoring import accuracy_lead, is_hit, total_counts
 from wakeflow.evaluation.trials import (
     Results,
     Trial,

@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wakeflow.inversion.linear import Operator, energy, has_settled
+from wakeflow.inversion.linear import Operator, Solution, energy, has_settled
 from wakeflow.inversion.priors.base import Prior, soft_threshold
-from wakeflow.inversion.solution import Solution
 
 # Tried in turn. Above 0.8 the rotation between X and v grows on sea images.
 _MOMENTA = (0.7, 0.0)

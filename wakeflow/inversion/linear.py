@@ -1,5 +1,6 @@
-"""What the solvers ask of a linear model, and the vector arithmetic that they share."""
+"""What every solver takes and returns: a linear model, and its MAP estimate."""
 
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -56,3 +57,16 @@ def estimate_column_energy(operator: Operator, shape: tuple[int, ...]) -> float:
     """The mean squared norm of the columns, from one seeded probe."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], shape)
     return min(energy(operator.forward(signs)) / signs.size, operator.norm_squared)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A MAP estimate, and how it was reached."""
+
+    coefficients: np.ndarray = field(repr=False)
+    iterations: int
+    converged: bool
+    cost_history: np.ndarray = field(repr=False)
+    """The cost after each iteration. GMC's is the saddle function F(X, v), which need not fall each time."""
+    regularisation: float | np.ndarray
+    """The lambda that was used, given or chosen from the data."""

@@ -5,11 +5,10 @@ import numpy as np
 from wakeflow.errors import InputError
 from wakeflow.inversion import homotopy
 from wakeflow.inversion.forward_backward import forward_backward
-from wakeflow.inversion.linear import Operator, energy, estimate_column_energy, robust_sigma
+from wakeflow.inversion.linear import Operator, Solution, energy, estimate_column_energy, robust_sigma
 from wakeflow.inversion.matrix import MatrixOperator
 from wakeflow.inversion.priors import PRIORS
 from wakeflow.inversion.priors.base import Prior, Setup, Weight
-from wakeflow.inversion.solution import Solution
 from wakeflow.inversion.twist import twist
 
 

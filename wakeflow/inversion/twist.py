@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from wakeflow.inversion.linear import Operator, energy, has_settled
+from wakeflow.inversion.linear import Operator, Solution, energy, has_settled
 from wakeflow.inversion.priors.base import Prior
-from wakeflow.inversion.solution import Solution
 
 # How far to go from the plain shrinkage step towards the two-step point; tried in turn.
 _SHARES = (1.0, 0.5, 0.25)

@@ -14,7 +14,7 @@ from scipy import ndimage
 from wakeflow.backscatter import multilook
 from wakeflow.errors import InputError
 from wakeflow.geometry.grid import Window
-from wakeflow.inversion.solution import Solution
+from wakeflow.inversion.linear import Solution
 from wakeflow.plots.drawing import (
     LEGIBLE,
     ImagePanel,

@@ -8,10 +8,8 @@ from typing import Any
 from wakeflow.config.scenes import SceneSettings
 from wakeflow.io.storage import Location, resolve
 from wakeflow.scenes.product import Product
-from wakeflow.scenes.readers import find_reader, is_product
+from wakeflow.scenes.readers import find_reader
 from wakeflow.scenes.readers.labelled import array_product
-
-__all__ = ["is_product", "open_product"]
 
 
 def open_product(

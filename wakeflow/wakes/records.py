@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from wakeflow.geometry.viewing import LocalGeometry
-    from wakeflow.inversion.solution import Solution
+    from wakeflow.inversion.linear import Solution
 
 Point = tuple[float, float]
 ArmKind = Literal["turbulent", "narrow_v", "kelvin"]

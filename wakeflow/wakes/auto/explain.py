@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wakeflow.config.wakes import WakeSettings
+from wakeflow.inversion.linear import Solution
 from wakeflow.inversion.matrix import MatrixOperator
-from wakeflow.inversion.solution import Solution
 from wakeflow.inversion.solve import solve
 from wakeflow.wakes.auto.frame import Frame
 from wakeflow.wakes.auto.lines import draw_ridge, ridge_energy

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from wakeflow.config.wakes import PaperSettings
+from wakeflow.inversion.linear import Solution
 from wakeflow.inversion.lines import LineModel, line_model
-from wakeflow.inversion.solution import Solution
 from wakeflow.inversion.solve import solve
 from wakeflow.wakes.paper.arms import five_arms, kelvin_arms
 from wakeflow.wakes.paper.grid import Grid
