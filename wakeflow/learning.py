@@ -1,4 +1,4 @@
-"""Run the small fitted networks that ship in the package, on numpy alone.
+"""Run the small fitted networks that ship in the package, on numpy and numba alone.
 
 Weights are named as PyTorch names them: ``layer.weight`` and ``layer.bias``. Images are (batch, row, col,
 channel), so that a convolution is one matrix product.
@@ -9,7 +9,8 @@ from functools import cache
 from importlib import resources
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+
+from wakeflow.compiled import kernel
 
 Weights = Mapping[str, np.ndarray]
 
@@ -30,12 +31,30 @@ def convolve(images: np.ndarray, weights: Weights, layer: str, stride: int = 1) 
     """Cross-correlate with a square kernel of odd size, padded with zeros by half of that size."""
     kernels = weights[f"{layer}.weight"]
     count, _, size, _ = kernels.shape
-    margin = (size // 2, size // 2)
-    padded = np.pad(images, ((0, 0), margin, margin, (0, 0)))
-    windows = sliding_window_view(padded, (size, size), axis=(1, 2))[:, ::stride, ::stride]
-    columns = windows.transpose(0, 1, 2, 4, 5, 3).reshape(-1, kernels[0].size)
-    result = columns @ kernels.transpose(2, 3, 1, 0).reshape(-1, count) + weights[f"{layer}.bias"]
-    return result.reshape(*windows.shape[:3], count)
+    columns = _windows(np.ascontiguousarray(images, np.float32), size, stride)
+    result = columns.reshape(-1, kernels[0].size) @ kernels.transpose(2, 3, 1, 0).reshape(-1, count)
+    result += weights[f"{layer}.bias"]
+    return result.reshape(*columns.shape[:3], count)
+
+
+@kernel
+def _windows(images: np.ndarray, size: int, stride: int) -> np.ndarray:
+    """(batch, row, col, the window's rows, columns and channels), with zeros beyond the edges."""
+    batch, height, width, depth = images.shape
+    rows, cols, margin = (height - 1) // stride + 1, (width - 1) // stride + 1, size // 2
+    windows = np.zeros((batch, rows, cols, size * size * depth), np.float32)
+    source, target = images.ravel(), windows.ravel()
+    for n in range(batch):
+        for i in range(rows):
+            for j in range(cols):
+                top, left = i * stride - margin, j * stride - margin
+                first, last = max(-left, 0), min(width - left, size)
+                for a in range(max(-top, 0), min(height - top, size)):
+                    start = np.uint64(((n * height + top + a) * width + left + first) * depth)
+                    into = np.uint64(((((n * rows + i) * cols + j) * size + a) * size + first) * depth)
+                    for k in range(np.uint64((last - first) * depth)):
+                        target[into + k] = source[start + k]
+    return windows
 
 
 def relu(values: np.ndarray) -> np.ndarray:

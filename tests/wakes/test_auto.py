@@ -83,11 +83,50 @@ def test_a_streak_that_starts_far_from_the_ship_is_no_wake():
 
 
 @pytest.mark.parametrize("clutter", [passing_slick, winding_slick])
-def test_the_map_estimate_explains_away_what_the_plain_transform_calls_a_wake(clutter):
+def test_a_slick_is_no_wake(clutter):
     power, ship = sea_with_ship(4)
     power *= clutter(power.shape, ship)
-    assert detect_wake(power, ship, use_map=False).found
     assert not detect_wake(power, ship).found
+
+
+@pytest.mark.parametrize("beside_px", [0, 12, 50])
+def test_a_breakwater_is_no_wake(beside_px):
+    power, ship = sea_with_ship(18)
+    power *= streak(power.shape, (ship[0] + beside_px, ship[1]), 70, 40, 1.2, -25, 190)
+    assert not detect_wake(power, ship).found
+
+
+@pytest.mark.parametrize(
+    ("arms", "ablation"),
+    [(((-2, 3), (0, 0.3), (2, 3)), {"use_map": False}), (((0, 0.5), (2, 3)), {"prior": "l1"})],
+    ids=["thresholded correlations", "l1"],
+)
+def test_gmc_separates_a_dark_wake_from_bright_arms_two_degrees_away_better_than(arms, ablation):
+    def separated(seed, **settings):
+        direction_deg = 60 + 47 * seed
+        wake = detect_wake(*wake_image(seed, direction_deg, 0, arms)[:2], **settings)
+        found = sorted(turn(arm.direction_deg, direction_deg) for arm in wake.arms)
+        return found == pytest.approx([angle_deg for angle_deg, _ in arms], abs=1)
+
+    with_gmc = sum(separated(seed) for seed in range(8))
+    assert with_gmc >= 6
+    assert with_gmc > sum(separated(seed, **ablation) for seed in range(8))
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_lone_kelvin_arm_is_not_given_as_the_track_with_a_small_sigma(side):
+    power, ship = sea_with_ship(19, hull_px=(40, 7), axis_deg=120)
+    wake = detect_wake(power * streak(power.shape, (ship[0] - 20, ship[1]), 120 + 19 * side, 2.2), ship)
+    assert abs(turn(wake.direction_deg, 120)) < 2 * wake.direction_sigma_deg
+
+
+def test_a_hooked_wake_gets_the_direction_and_apex_of_its_straight_leg():
+    power, ship = sea_with_ship(20, hull_px=(30, 6), axis_deg=115)
+    apex = (ship[0] + 36, ship[1])
+    power *= streak(power.shape, apex, 115, 2.5, 3, -15, 190, lambda along: -33 * np.exp(-(along + 15) / 14))
+    wake = detect_wake(power, ship)
+    assert abs(turn(wake.direction_deg, 115)) < 4
+    assert wake.apex == pytest.approx(apex, abs=8)
 
 
 def test_a_faint_wake_is_found_beside_a_strong_slick():
@@ -206,16 +245,17 @@ def test_a_ship_in_a_corner_beside_no_data():
     assert abs(turn(detect_wake(power, (4, 6)).direction_deg, 130)) < 1
 
 
-def test_real_wakes_and_real_ships_without_one(samples):
+@pytest.mark.parametrize("folder", ["wakes", pytest.param("validation", marks=pytest.mark.integration)])
+def test_real_wakes_and_real_ships_without_one(samples, folder):
     found = []
-    labels = pd.read_csv(samples / "wakes" / "labels.csv")
+    labels = pd.read_csv(samples / folder / "labels.csv")
     for label in labels.itertuples():
-        image = np.asarray(Image.open(samples / "wakes" / label.image).convert("L"))
-        wake = detect_wake(image, (label.row, label.col))
+        image = np.asarray(Image.open(samples / folder / label.image).convert("L"))
+        wake = detect_wake(image, (label.row, label.col), azimuth_axis=getattr(label, "azimuth_axis", 0))
         found.append(wake.found and not abs(turn(wake.direction_deg, label.direction_deg)) > 10)
     shares = labels.assign(found=found).groupby("has_wake")["found"].mean()
     assert shares[1] >= 0.85
-    assert shares[0] <= 0.05
+    assert shares[0] <= 0.02
 
 
 @pytest.mark.parametrize(("name", "low_deg", "high_deg"), [("terrasarx", 135, 160), ("second", 150, 168)])

@@ -3,9 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support.seas import bar, speckle
+from tests.support.seas import bar
 from tests.support.wakes import sea_with_ship, streak
-from wakeflow.wakes.auto.lines import half_line_sums
 from wakeflow.wakes.records import LAND, NO_DATA, OTHER_SHIP, OWN_SHIP, SEA, Surroundings
 from wakeflow.wakes.tile import cut_tile
 
@@ -34,17 +33,3 @@ def test_the_mask_says_why_each_pixel_is_left_out():
     assert tile.mask[5, 100] == LAND
     assert tile.mask[100, 5] == NO_DATA
     assert (tile.mask.diagonal()[115:] == SEA).all(), "the bright wake that touches the ship is kept"
-
-
-@given(st.floats(-20, 70), st.floats(-20, 70), st.floats(0, 2 * np.pi), st.sampled_from([1.0, 2.0]))
-def test_half_line_sums_match_plain_sampling(row, col, direction, step):
-    image = np.add.outer(np.arange(50), 2 * np.arange(50)).astype(np.float32)
-    sea = speckle((50, 50)) > 0
-    sums, wet = half_line_sums(
-        image, sea, np.array([[row, col]]), np.array([direction]), np.array([60.0]), step
-    )
-    distances = (np.arange(60 / step) + 0.5) * step
-    pixels = np.floor(np.outer(distances, [-np.cos(direction), np.sin(direction)]) + np.add((row, col), 0.5))
-    inside = np.logical_and.accumulate(((pixels >= 0) & (pixels < 50)).all(axis=1))
-    assert wet.item() == pytest.approx(inside.sum() * step, abs=step)
-    assert sums.item() == pytest.approx((pixels[inside] @ (1, 2)).sum() * step, abs=150 * step, rel=0.02)

@@ -102,7 +102,7 @@ class WakeSettings(Settings):
         None, ge=32, le=8192, description="The tile's width in image pixels. Default: from the geometry."
     )
     use_map: bool = Field(
-        True, description="auto: false skips the MAP estimate and scores the plain transform, for comparison."
+        True, description="auto: false thresholds correlations in place of the MAP estimate, for comparison."
     )
     paper: PaperSettings = Field(
         default_factory=PaperSettings, description="The constants of paper, graziano and log-hough."

@@ -26,13 +26,14 @@ from wakeflow.evaluation.trials import (
 
 _RATES = (0.01, 0.05)
 _NEAR_RANGE_DEG = 60
+_ABLATIONS = {"auto:l1": "L1", "auto:plain": "Thresholded correlations"}
 Measure = tuple[str, bool]
 """A figure as text, and whether it meets its target."""
 
 
 @dataclass(frozen=True)
 class Line:
-    """One line of the table: with the MAP estimate first, then without it if that was asked for."""
+    """One line of the table: under GMC first, then under each ablation if those were asked for."""
 
     on: str
     target: str
@@ -66,8 +67,8 @@ class Targets:
         lines = [line for name, measure in ROWS.items() if name in self.rows for line in measure(self)]
         cells = []
         for line in lines:
-            (text, met), *plain = line.measures
-            ablated = [plain[0][0] if plain else ""] if self.ablation else []
+            (text, met), *others = line.measures
+            ablated = [other for other, _ in others] or [""] * (len(self._detectors) - 1)
             cells.append([line.on, line.target, text, "yes" if met else "**no**", *ablated])
         report = Report(details={name: pd.concat(parts) for name, parts in self._details.items()})
         headings = [
@@ -75,14 +76,14 @@ class Targets:
             "Target",
             "Measured",
             "Met",
-            *(["Without the MAP estimate"] if self.ablation else []),
+            *(_ABLATIONS.values() if self.ablation else ()),
         ]
         report.add("Accuracy targets", markdown(headings, cells))
         return report
 
     @property
     def _detectors(self) -> dict[str, WakeSettings]:
-        names = ("auto", "auto:plain") if self.ablation else ("auto",)
+        names = ("auto", *_ABLATIONS) if self.ablation else ("auto",)
         return {name: parse_detector(name, self.settings) for name in names}
 
     def _folder(self, name: str) -> Path:
@@ -99,6 +100,9 @@ class Targets:
 
     def _real_trials(self, name: str, has_wake: bool) -> Iterator[tuple[str, Results]]:
         pairs = labelled_sources(self._folder("wakes") / "labels.csv")
+        if (validation := self._folder("validation") / "labels.csv").exists():
+            # The verdict was fitted to the SSDD chips, so they measure nothing.
+            pairs = labelled_sources(validation) + [p for p in pairs if not p[1].image.startswith("ssdd-")]
         chosen = [pair for pair in pairs if (pair[1].direction_deg is not None) == has_wake]
         for alteration, suffix in self._alterations():
             results = run_trials([PictureCase(*pair, alteration) for pair in chosen], self._detectors)
@@ -116,21 +120,27 @@ class Targets:
     def real_no_wake(self) -> Iterator[Line]:
         def measure(trials: Sequence[Trial]) -> Measure:
             false = sum(trial.wake.found for trial in trials)
-            return share(false, len(trials)), false <= 0.05 * len(trials)
+            return share(false, len(trials)), false <= 0.02 * len(trials)
 
         for suffix, results in self._real_trials("real-no-wake", has_wake=False):
             yield Line(
-                f"Real ships without a wake{suffix}", "≤ 5% false wakes", [*map(measure, results.values())]
+                f"Real ships without a wake{suffix}", "≤ 2% false wakes", [*map(measure, results.values())]
             )
 
     def ships(self) -> Iterator[Line]:
+        def measure(table: pd.DataFrame, least: float) -> list[Measure]:
+            found, false, missed = table[["found", "false", "missed"]].sum()
+            f1 = 2 * found / (2 * found + false + missed)
+            return [(f"{f1:.3f} ({found} found, {false} false, {missed} missed)", f1 >= least)]
+
         for alteration, suffix in self._alterations():
             table = score_boxes(self._folder("ships"), alteration)
             self._keep("ships", table, alteration=alteration)
-            found, false, missed = table[["found", "false", "missed"]].sum()
-            f1 = 2 * found / (2 * found + false + missed)
-            text = f"{f1:.3f} ({found} found, {false} false, {missed} missed)"
-            yield Line(f"Real open-sea ships{suffix}", "F1 ≥ 0.93", [(text, f1 >= 0.93)])
+            yield Line(f"Real open-sea ships{suffix}", "F1 ≥ 0.93", measure(table, 0.93))
+        if (self._folder("validation") / "boxes.csv").exists():
+            table = score_boxes(self._folder("validation"), None, calibrated=True)
+            self._keep("ships", table, alteration="as calibrated data")
+            yield Line("Real open-sea ships, as calibrated data", "F1 ≥ 0.94", measure(table, 0.94))
 
     def length(self) -> Iterator[Line]:
         for alteration, suffix in self._alterations():

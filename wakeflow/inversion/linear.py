@@ -31,8 +31,9 @@ def energy(values: np.ndarray) -> float:
 
 def robust_sigma(values: np.ndarray) -> float:
     """The standard deviation of zero-mean noise among outliers. Exact zeros are no evidence of it."""
-    sizes = np.abs(values[values != 0])
-    return _SIGMAS_PER_MEDIAN * float(np.median(sizes)) if sizes.size else 0.0
+    sizes = np.sort(np.abs(values[values != 0]))  # sorting is vectorised, and quicker than np.median
+    middle = sizes[(len(sizes) - 1) // 2 : len(sizes) // 2 + 1]
+    return _SIGMAS_PER_MEDIAN * float(middle.mean()) if sizes.size else 0.0
 
 
 def has_settled(new: np.ndarray, old: np.ndarray, tolerance: float) -> bool:

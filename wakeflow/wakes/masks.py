@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from wakeflow.wakes.filters import blur, dilate, median, ranked
 from wakeflow.wakes.records import NO_DATA, OTHER_SHIP, OWN_SHIP, SEA, Point
 
 _POSITION_ERROR_PX = 5
@@ -28,12 +29,12 @@ def mask_ships(power: np.ndarray, mask: np.ndarray, ship: Point, neighbours: Seq
     sea = mask == SEA
     if not sea.any():
         return
-    amplitude = np.sqrt(np.maximum(np.where(sea, power, 0), 0))
-    amplitude[~sea] = np.median(amplitude[sea][::3])
-    amplitude = ndimage.gaussian_filter(amplitude, 0.8, truncate=2.5)
-    sample = amplitude[sea][::3]
-    level = float(np.median(sample))
-    sigma = float(np.quantile(sample, 0.84)) - level
+    amplitude = np.sqrt(np.fmax(power, 0))
+    fill = np.float32(median(amplitude[sea]))
+    amplitude = blur(np.where(sea, amplitude - fill, 0), 0.8) + fill
+    sample = ranked(amplitude[sea])
+    level = float(sample[len(sample) // 2])
+    sigma = float(sample[int(0.84 * len(sample))]) - level
     halo_level = level + max(_HALO_SIGMAS * sigma, 0.05 * level)
 
     _mask_one(amplitude, mask, ship, level, halo_level, OWN_SHIP)
@@ -74,25 +75,28 @@ def _mask_one(
     around = np.s_[top : row + reach + 1, left : col + reach + 1]
     patch = amplitude[around]
     rows, cols = np.ogrid[top : top + patch.shape[0], left : left + patch.shape[1]]
-    distance = np.hypot(rows - ship[0], cols - ship[1])
-    near = distance <= _POSITION_ERROR_PX
-    hull = distance <= 1
+    squares = (rows - ship[0]) ** 2 + (cols - ship[1]) ** 2
+    near = squares <= _POSITION_ERROR_PX**2
+    hull = squares <= 1
     peak = float(patch[near].max())
     if peak > halo_level:
         bright = patch >= max(_core_level(peak, level), halo_level)
         # A hull's scatterers are separate spots: bridge the small gaps between them.
-        parts, _ = ndimage.label(ndimage.binary_dilation(bright, _EIGHT_WAYS), _EIGHT_WAYS)
-        core = bright & np.isin(parts, np.unique(parts[near & bright]))
+        parts, count = ndimage.label(ndimage.maximum_filter(bright, 3), _EIGHT_WAYS)
+        core = bright & (np.bincount(parts[near & bright], minlength=count + 1) > 0)[parts]
         growth_px = 2 + round(0.4 * math.sqrt(core.sum()))
-        hull |= ndimage.binary_dilation(core, iterations=growth_px, mask=patch > halo_level)
-    hull = ndimage.binary_dilation(hull, iterations=2)
+        hull |= dilate(core, growth_px, patch > halo_level)
+    hull = dilate(hull, 2)
     mask[around][hull & (mask[around] == SEA)] = value
 
 
 def _mask_dim_hulls(amplitude: np.ndarray, mask: np.ndarray, level: float, halo_level: float) -> None:
     """Hulls no brighter than a strong wake are told by their shape: apart from the ship, with sharp edges."""
+    is_bright = (amplitude > max(_DIMMEST_HULL_OVER_SEA * level, halo_level)) & (mask == SEA)
+    if not is_bright.any():
+        return
     parts, _ = ndimage.label((amplitude > halo_level) | (mask == OWN_SHIP), _EIGHT_WAYS)
-    bright_enough = set(parts[(amplitude > _DIMMEST_HULL_OVER_SEA * level) & (mask == SEA)].tolist())
+    bright_enough = set(parts[is_bright].tolist())
     boxes = ndimage.find_objects(parts)
     hulls = np.zeros(mask.shape, bool)
     for number in bright_enough - {0, *parts[mask == OWN_SHIP].tolist()}:
@@ -106,12 +110,15 @@ def _mask_dim_hulls(amplitude: np.ndarray, mask: np.ndarray, level: float, halo_
         if is_solid and is_hull_sized and length_px**2 < _SLIMMEST_HULL * len(values):
             hulls[box] |= part
     if hulls.any():
-        mask[ndimage.binary_dilation(hulls, iterations=2) & (mask == SEA)] = OTHER_SHIP
+        mask[dilate(hulls, 2) & (mask == SEA)] = OTHER_SHIP
 
 
 def _compact_targets(amplitude: np.ndarray, mask: np.ndarray, target_level: float) -> list[Point]:
     """The peaks of bright spots. Long, thin ones are left, because they may be wakes."""
-    parts, _ = ndimage.label((amplitude > target_level) & (mask == SEA), _EIGHT_WAYS)
+    is_bright = (amplitude > target_level) & (mask == SEA)
+    if not is_bright.any():
+        return []
+    parts, _ = ndimage.label(is_bright, _EIGHT_WAYS)
     targets = []
     for number, box in enumerate(ndimage.find_objects(parts), start=1):
         part = parts[box] == number

@@ -88,12 +88,25 @@ def find_wake(
     ``power`` and the land may be a window, at least ``window_px`` wide, that starts at ``corner`` in an image
     of this ``shape``. Points are then in that image.
     """
+    tile = ship_tile(power, ship, settings, surroundings, corner, shape)
+    return find_wake_on_tile(tile, settings, surroundings, ship)
+
+
+def ship_tile(
+    power: np.ndarray,
+    ship: Point,
+    settings: WakeSettings,
+    surroundings: Surroundings,
+    corner: tuple[int, int] = (0, 0),
+    shape: tuple[int, ...] | None = None,
+) -> Tile:
+    """The tile that ``find_wake`` searches: the finest on which the hull is not too long."""
     for size_px, step_px in _tile_grids(shape or power.shape, ship, settings, surroundings):
         tile = cut_tile(power, ship, size_px, surroundings, step_px, corner)
-        hull = np.argwhere(tile.mask == OWN_SHIP)
+        hull = np.column_stack(np.divmod(np.flatnonzero(tile.mask == OWN_SHIP), size_px))
         if not hull.size or np.ptp(hull, axis=0).max() <= _LONGEST_HULL_PX:
             break
-    return find_wake_on_tile(tile, settings, surroundings, ship)
+    return tile
 
 
 def find_wake_on_tile(

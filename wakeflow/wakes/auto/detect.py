@@ -1,100 +1,95 @@
 """Decide whether a ship has a wake, then measure it."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from wakeflow.config.wakes import WakeSettings
-from wakeflow.wakes.auto.contrast import contrast, live_sea
-from wakeflow.wakes.auto.doubt import doubted
-from wakeflow.wakes.auto.explain import Explanation, explain
+from wakeflow.learning import Weights, dense
+from wakeflow.wakes.auto import verdict
+from wakeflow.wakes.auto.contrast import Contrast, contrast
+from wakeflow.wakes.auto.fan import Fan, solve_fan
 from wakeflow.wakes.auto.frame import Frame, ship_frame
-from wakeflow.wakes.auto.glow import remove_glow
-from wakeflow.wakes.auto.lines import strip
 from wakeflow.wakes.auto.measure import measure_wake
 from wakeflow.wakes.auto.search import Scale, candidates, search
-from wakeflow.wakes.auto.sidelobes import sidelobes
+from wakeflow.wakes.auto.views import views
 from wakeflow.wakes.records import Estimate, Point, Surroundings, Tile, Wake
 
 LARGEST_TILE_PX = 320
 _OFFSET_STEP_PX = 2.0
 ESTIMATE_SHAPE = (2 * math.ceil(0.45 * LARGEST_TILE_PX / _OFFSET_STEP_PX) + 1, 180)
+# Below this logit no estimate could make the tile a wake, so none is solved unless it is to be measured.
+_HOPELESS_LOGIT = -2.5
 
-_WORKING_SET = 14
-_LEAST_Z = 2.0
-_MOST_ROUNDS = 3
-_STRONG_RIVAL_SIGMAS = 4.0
+
+@dataclass(frozen=True)
+class Findings:
+    """All that the score rests on."""
+
+    frame: Frame
+    images: Contrast
+    scales: list[Scale]
+    opinion: verdict.Opinion | None
+    """None if no half-line stands out at all."""
+    fan: Fan | None
+
+    @property
+    def fan_strengths(self) -> np.ndarray:
+        return self.fan.strengths if self.fan else np.zeros(4)
+
+    def logit(self, weights: Weights) -> float:
+        """The log odds of a wake, from the network's opinion and the MAP estimate."""
+        if self.opinion is None:
+            return -math.inf
+        return float(dense(verdict.evidence(self.opinion, self.fan_strengths), weights, "final")[0])
+
+
+def examine(
+    tile: Tile, ship: Point, settings: WakeSettings, surroundings: Surroundings, weights: Weights
+) -> Findings:
+    """Search the tile, judge the candidates, and solve for the arms of the likeliest."""
+    frame, images = ship_frame(tile, ship, surroundings, settings.max_speed_ms), contrast(tile)
+    scales = search(images, frame)
+    opinion = fan = None
+    if lines := candidates(scales):
+        opinion = verdict.judge(*views(tile, images, frame, scales, lines), weights)
+        if opinion.logit > _HOPELESS_LOGIT:
+            fan = solve_fan(images, frame, scales, opinion, settings)
+    return Findings(frame, images, scales, opinion, fan)
 
 
 def detect(tile: Tile, ship: Point, settings: WakeSettings, surroundings: Surroundings) -> Wake:
-    """The score is minus log10 of the chance that this tile's clutter would give as good a wake."""
-    frame = ship_frame(tile, ship, surroundings, settings.max_speed_ms)
-    sea = live_sea(tile)
-    images = contrast(tile.image, sea)
-    power, remaining = remove_glow(tile.image, sea, frame)
-    remaining = remaining & ~sidelobes(images.even, sea, frame)
-    first_search: list[Scale] = []
-    explanation: Explanation | None = None
-    for _ in range(_MOST_ROUNDS):
-        if remaining.sum() > 400 and (power is not tile.image or remaining.sum() < sea.sum()):
-            sea, images = remaining, contrast(power, remaining)
-        scales = search(images.even, sea, frame)
-        first_search = first_search or scales
-        working_set = candidates(scales, _WORKING_SET, _LEAST_Z)
-        working_set = [doubted(candidate, sea, frame) for candidate in working_set]
-        best = max(working_set, key=lambda candidate: candidate.score, default=None)
-        if best is None or not settings.use_map:
-            break
-        slick_sigmas = explanation.slick_sigmas if explanation else 0.0
-        explanation = explain(working_set, images.even, sea, frame, settings, slick_sigmas)
-        leader, best = best, explanation.wakes[0]
-        # A strong sidelobe or slick fills the working set and hides a faint wake: blank it and look again.
-        remaining = sea & ~_corridors(explanation, sea.shape)
-        if leader.score < 1.35 or best.net_z > 0.78 * leader.net_z or not 400 < remaining.sum() < sea.sum():
-            break
-    if not any(scale.z.any() for scale in first_search):
+    """The score is minus log10 of the chance that a ship without a wake would score as much."""
+    weights = verdict.shipped_weights()
+    findings = examine(tile, ship, settings, surroundings, weights)
+    frame, images, opinion, fan = findings.frame, findings.images, findings.opinion, findings.fan
+    if not any(scale.z.any() for scale in findings.scales):
         return Wake(False, None, flags=("no_sea",), tile=tile)
-
-    score = best.score if best else 0.0
-    wake = Wake(False, score)
-    if best and score >= -math.log10(settings.false_alarm_rate):
-        wake = measure_wake(tile, images, frame, best)
-    return replace(
-        wake,
-        tile=tile,
-        estimate=_estimate(first_search, explanation, frame),
-        solution=explanation.solution if explanation else None,
-    )
+    wake = Wake(False, None)
+    score = verdict.score(findings.logit(weights), weights)
+    if opinion and score >= -math.log10(settings.false_alarm_rate):
+        fan = fan or solve_fan(images, frame, findings.scales, opinion, settings)
+        wake = measure_wake(tile, images, frame, opinion, fan)
+    estimate = _estimate(replace(findings, fan=fan))
+    return replace(wake, score=score, tile=tile, estimate=estimate, solution=fan.solution if fan else None)
 
 
-def _corridors(explanation: Explanation, shape: tuple[int, ...]) -> np.ndarray:
-    """The pixels under the strong rivals."""
-    covered = np.zeros(shape, bool)
-    for atom, strength in explanation.strengths:
-        if atom.kind != "wake" and strength > _STRONG_RIVAL_SIGMAS:
-            for apex, direction, start, end in atom.segments:
-                covered |= strip(
-                    shape, apex, direction, start - 2, end + 2, 1.5 + 2 * atom.candidate.scale.width
-                )
-    return covered
-
-
-def _estimate(scales: list[Scale], explanation: Explanation | None, frame: Frame) -> Estimate:
-    """The plain responses and the MAP coefficients on one grid of apex offset and direction."""
-    half = math.ceil(frame.max_offset / _OFFSET_STEP_PX)
+def _estimate(findings: Findings) -> Estimate:
+    """The plain responses and the MAP estimate's ridges on one grid of apex offset and direction."""
+    half = math.ceil(findings.frame.max_offset / _OFFSET_STEP_PX)
     offsets = np.arange(-half, half + 1) * _OFFSET_STEP_PX
     angles = np.arange(ESTIMATE_SHAPE[1]) * (360 / ESTIMATE_SHAPE[1])
+    turns = angles / 360 - findings.frame.azimuth / (2 * np.pi)
     plain = np.zeros((len(offsets), len(angles)), np.float32)
-    for scale in scales:
-        rows = np.abs(scale.offsets - offsets[:, None]).argmin(axis=1)
-        cols = np.rint(angles / 360 * len(scale.directions)).astype(int) % len(scale.directions)
-        for z in scale.z[:, rows][:, :, cols]:
-            plain = np.where(np.abs(z) > np.abs(plain), z, plain)
+    for scale in findings.scales:
+        starts = np.abs(scale.offsets - offsets[:, None]).argmin(axis=1)
+        z = scale.z[np.rint(turns * len(scale.z)).astype(int) % len(scale.z)][:, starts].T
+        plain = np.where(np.abs(z) > np.abs(plain), z, plain)
     values = np.zeros_like(plain)
-    for atom, strength in explanation.strengths if explanation else ():
-        if atom.kind == "wake":
-            row = half + round(atom.candidate.offset / _OFFSET_STEP_PX)
-            col = round(atom.candidate.direction / (2 * np.pi) * len(angles)) % len(angles)
-            values[row, col] += math.copysign(strength, atom.candidate.z)
-    return Estimate(values if explanation else plain, plain, offsets, angles)
+    if findings.fan and findings.opinion:
+        row = half + round(findings.opinion.lead.offset / _OFFSET_STEP_PX)
+        for ridge in reversed(findings.fan.ridges):
+            col = round((findings.opinion.direction + ridge.angle) / (2 * np.pi) * len(angles))
+            values[row, col % len(angles)] = math.copysign(ridge.z, ridge.amplitude)
+    return Estimate(values, plain, offsets, angles)

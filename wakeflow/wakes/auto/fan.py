@@ -1,164 +1,159 @@
-"""A least-squares model of a wake: a fan of ridges that start near one apex, then widen and fade.
+"""The MAP estimate: the few ridges from the apex that add up to the tile.
 
-Arms are fitted together because they overlap: alone, a dark band is pushed aside by its bright edge.
-Coordinates run along a reference line (``along``) and clockwise of it (``across``), in tile pixels.
+Neighbouring ridges overlap, so a plain correlation smears a dark wake and its bright edge into each other
+and gives each a false companion of the other sign. Under a sparse prior they compete for the same pixels.
 """
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from wakeflow.compiled import kernel
+from wakeflow.config.wakes import WakeSettings
+from wakeflow.inversion.linear import Solution
+from wakeflow.inversion.matrix import MatrixOperator
+from wakeflow.inversion.solve import solve
+from wakeflow.wakes.auto.contrast import Contrast
+from wakeflow.wakes.auto.frame import Frame, line_coordinates
+from wakeflow.wakes.auto.ridges import Patch, Ridge, envelope, section
+from wakeflow.wakes.auto.search import Scale
+from wakeflow.wakes.auto.verdict import Opinion
+from wakeflow.wakes.filters import blur
 
-_PER_RIDGE = 5
-_AMPLITUDE, _START, _SLOPE, _LOG_WIDTH, _LOG_REACH = range(_PER_RIDGE)
-_MOST_STEPS = 12
-_NEGLIGIBLE_COST = 0.3
-_WIDTH_LIMITS_PX = (0.5, 12.0)
-_REACH_LIMITS_PX = (20.0, 500.0)
-_WIDENING_PER_PX = 0.004
-_ONSET_PX = 6.0
-
-
-@dataclass(frozen=True)
-class Ridge:
-    """The curve across = start + slope * along + bend * along², faded out at ``reach``."""
-
-    start: float
-    slope: float
-    width: float
-    reach: float
-    amplitude: float = 0.0
-    z: float = 0.0
-
-    @property
-    def angle(self) -> float:
-        return math.atan(self.slope)
-
-
-@dataclass(frozen=True)
-class Patch:
-    """The sea pixels around a wake."""
-
-    along: np.ndarray
-    across: np.ndarray
-    values: np.ndarray
-    """Contrast less its blur at ``high_pass``, in units of the clutter that a ridge sees."""
-    high_pass: float
-    apex_spread: float
-    """How far apart along the track the arms may start: at the bow, the stern or between."""
+NARROW_V_LIMIT = math.radians(8)
+# The tile is summed into polar cells about the apex, within which no ridge changes much.
+_RING_PX, _RINGS = 14.0, 14
+_SECTOR, _SECTORS = math.radians(0.5), 152
+_HALF_FAN_DEG = 32
+_THRESHOLD_SIGMAS = 3.0
+# No real arm has exactly an atom's shape, and what a strong one leaves over is no further arm.
+_LEAST_SHARE = 0.15
+_REACH_PER_LENGTH = 1.45
+_CLIP_SIGMAS = 6.0
+# Keeps the Gram matrix invertible though neighbouring atoms are nearly alike.
+_RIDGE = 1e-3
+_ONE_ARM = math.radians(1.6)
 
 
 @dataclass(frozen=True)
 class Fan:
-    """A fit. ``bend`` is None while the track is held straight."""
+    """The estimate. Angles are clockwise from the track that the verdict expects."""
 
-    ridges: tuple[Ridge, ...]
-    bend: float | None
-    cost: float
-    residual: np.ndarray
-    covariance: np.ndarray
+    patch: Patch
+    ridges: list[Ridge]
+    """Its support, with adjacent atoms of one sign joined; strongest first."""
+    solution: Solution | None
 
-    def line_covariance(self, index: int) -> np.ndarray:
-        """Of one ridge's start and slope."""
-        part = slice(_PER_RIDGE * index + _START, _PER_RIDGE * index + _SLOPE + 1)
-        return self.covariance[part, part]
+    @property
+    def strengths(self) -> np.ndarray:
+        """In sigmas: of the dark ridges on the track, the bright ones there, and the same off the track."""
+        squares = np.zeros(4)
+        for ridge in self.ridges:
+            squares[2 * (abs(ridge.angle) > NARROW_V_LIMIT) + (ridge.amplitude > 0)] += ridge.z**2
+        return np.sqrt(squares)
 
 
-def fit_fan(patch: Patch, ridges: tuple[Ridge, ...], bend: float | None = None) -> Fan:
-    """Levenberg-Marquardt from these ridges. The cost is chi-square."""
-    guesses = [(r.amplitude, r.start, r.slope, math.log(r.width), math.log(r.reach)) for r in ridges]
-    values = np.append(guesses, bend or 0)
-    precision = _prior_precision(ridges, patch.apex_spread, bend is not None)
-    centre = values.copy()
-    centre[_START::_PER_RIDGE] = ridges[0].start
+def solve_fan(
+    images: Contrast, frame: Frame, scales: list[Scale], opinion: Opinion, settings: WakeSettings
+) -> Fan:
+    """Minimise |tile - Σ x ridge|² / 2 + λ ψ(x) over ridges of two widths at every angle of the fan."""
+    patch = _patch(images, frame, scales, opinion)
+    reach = _REACH_PER_LENGTH * max(opinion.lead.length, 40)
+    angles, widths, sections = _dictionary(opinion.lead.width, patch.high_pass)
+    rings = (np.hypot(patch.along, patch.across) / _RING_PX).astype(int)
+    sectors = np.floor(np.arctan2(patch.across, patch.along) / _SECTOR + _SECTORS / 2).astype(int)
+    inside = (rings < min(_RINGS, reach / _RING_PX)) & (sectors >= 0) & (sectors < _SECTORS)
+    cells = (rings * _SECTORS + sectors)[inside]
+    counts = np.bincount(cells)
+    used = np.flatnonzero(counts)
+    roots = np.sqrt(counts[used])
+    fading = envelope((used // _SECTORS + 0.5) * _RING_PX, reach)
+    atoms = sections[used] * (roots * fading).astype(np.float32)[:, None]
+    data = np.bincount(cells, patch.values[inside])[used] / roots
 
-    def linearise(at: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        left, hessian, gradient = _normal_equations(
-            patch.along, patch.across, patch.values, at, patch.high_pass
-        )
-        pull = precision @ (at - centre)
-        return float(left @ left + (at - centre) @ pull), left, hessian + precision, gradient - pull
+    gram = (atoms.T @ atoms).astype(float)
+    norms = np.sqrt(np.diag(gram) + 1e-3 * np.diag(gram).max() + 1e-9)
+    gram = gram / np.outer(norms, norms) + _RIDGE * np.eye(len(gram))
+    correlation = data.astype(np.float32) @ atoms / norms
+    sigmas = patch.clutter(angles, widths)
+    thresholds = np.maximum(_THRESHOLD_SIGMAS * sigmas, _LEAST_SHARE * np.abs(correlation).max())
+    if settings.use_map:
+        strengths, solution = _solve(gram, correlation, thresholds, settings)
+    else:
+        strengths, solution = _thresholded(gram, correlation, thresholds), None
 
-    cost, residual, hessian, gradient = linearise(values)
-    damping = 1e-2
-    for _ in range(_MOST_STEPS):
-        trial = values + np.linalg.solve(hessian + damping * np.diag(np.diag(hessian)), gradient)
-        for parameter, limits in ((_LOG_WIDTH, _WIDTH_LIMITS_PX), (_LOG_REACH, _REACH_LIMITS_PX)):
-            trial[parameter::_PER_RIDGE] = np.clip(trial[parameter::_PER_RIDGE], *np.log(limits))
-        state = linearise(trial)
-        if not state[0] < cost:
-            damping *= 8
-            continue
-        gain, values, damping = cost - state[0], trial, damping / 4
-        cost, residual, hessian, gradient = state
-        if gain < _NEGLIGIBLE_COST:
-            break
-    rows = values[:-1].reshape(-1, _PER_RIDGE).tolist()
-    fitted = tuple(
-        Ridge(start, slope, math.exp(log_width), math.exp(log_reach), amplitude, ridge.z)
-        for ridge, (amplitude, start, slope, log_width, log_reach) in zip(ridges, rows, strict=True)
+    ridges = []
+    for group in _groups(strengths, angles, max(_ONE_ARM, 1.5 * opinion.lead.width / opinion.lead.length)):
+        x = strengths[group]
+        shares = x / x.sum()
+        z = math.sqrt(x @ gram[np.ix_(group, group)] @ x) / (shares @ sigmas[group])
+        slope, amplitude = math.tan(shares @ angles[group]), (x / norms[group]).sum()
+        ridges.append(Ridge(0.0, slope, float(shares @ widths[group]), reach, float(amplitude), float(z)))
+    return Fan(patch, sorted(ridges, key=lambda ridge: -ridge.z), solution)
+
+
+def _patch(images: Contrast, frame: Frame, scales: list[Scale], opinion: Opinion) -> Patch:
+    lead = opinion.lead
+    turns = np.radians(np.arange(-45, 46, 5))
+    noise = np.array([scale.white_noise(opinion.direction + turns) for scale in scales])
+    usual = float(noise[round(math.log2(lead.width)), len(turns) // 2])
+    along, across = line_coordinates(images.sea.shape, lead.apex, opinion.direction)
+    high_pass = 2.5 + 1.5 * lead.width
+    inside = images.sea & (along > 0) & (np.abs(across) < 0.7 * along + 3 * high_pass)
+    linear = np.clip(images.linear, -_CLIP_SIGMAS, _CLIP_SIGMAS)
+    values = (linear - blur(linear, high_pass))[inside] / np.float32(usual)
+    # Near azimuth the apex slides along the track unnoticed.
+    slide = min(2 / max(abs(math.sin(lead.direction - frame.azimuth)), 0.1), 12)
+    spread = math.hypot(0.5 * frame.hull_radius, slide)
+    return Patch(along[inside], across[inside], values, high_pass, spread, turns, noise / usual)
+
+
+@cache
+def _dictionary(lead_width: float, high_pass: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each atom's angle and width, and its section in each cell: (cell, atom)."""
+    thin, broad = (np.arange(-_HALF_FAN_DEG, _HALF_FAN_DEG + 0.1, step) for step in (1.0, 4 / 3))
+    angles = np.radians(np.concatenate([thin, broad]))
+    widths = np.repeat([max(lead_width / 2, 0.8), max(1.1 * lead_width, 1.8)], [len(thin), len(broad)])
+    radii = (np.arange(_RINGS)[:, None, None] + 0.5) * _RING_PX
+    turns = (np.arange(_SECTORS)[:, None] + 0.5 - _SECTORS / 2) * _SECTOR - angles
+    sections = section(radii, radii * np.sin(turns), widths, high_pass).reshape(-1, len(angles))
+    # Cutting the tails keeps products out of the denormal range, where they are slow.
+    return angles, widths, (sections * (np.abs(sections) > 1e-4)).astype(np.float32)
+
+
+def _solve(
+    gram: np.ndarray, correlation: np.ndarray, thresholds: np.ndarray, settings: WakeSettings
+) -> tuple[np.ndarray, Solution]:
+    # Dividing each atom by its threshold lets one lambda serve all of them, under any prior. The Cholesky
+    # factor is a small matrix whose cost differs from the tile-sized one's by a constant.
+    usual = float(np.median(thresholds))
+    factor = np.linalg.cholesky(gram)
+    operator = MatrixOperator(factor.T * (usual / thresholds))
+    solution = solve(
+        operator,
+        np.linalg.solve(factor, correlation),
+        settings.prior,
+        p=settings.p,
+        noise_sigma=usual / math.sqrt(operator.column_energy),
+        threshold_sigmas=1.0,
     )
-    return Fan(fitted, None if bend is None else float(values[-1]), cost, residual, np.linalg.inv(hessian))
+    strengths = solution.coefficients * usual / thresholds
+    # Some priors leave no coefficient at exactly zero.
+    return strengths * (np.abs(strengths) > 0.05 * np.abs(strengths).max()), solution
 
 
-def _prior_precision(ridges: tuple[Ridge, ...], apex_spread: float, bends: bool) -> np.ndarray:
-    """Loose priors that keep each ridge near its first guess, and a firm one that they share an apex."""
-    sigmas = np.array([(3, np.inf, 0.06, 0.5, 0.4)] * len(ridges))
-    sigmas[0, _START] = 2 + ridges[0].width
-    precision = np.diag(np.append(sigmas, 2e-3 if bends else 1e-9) ** -2.0)
-    for n, ridge in enumerate(ridges[1:], start=1):
-        sigma = math.hypot(0.4 * ridges[0].width, 0.3, apex_spread * (ridge.slope - ridges[0].slope))
-        difference = np.zeros(len(precision))
-        difference[[_START, _PER_RIDGE * n + _START]] = -1, 1
-        precision += np.outer(difference, difference) / sigma**2
-    return precision
+def _thresholded(gram: np.ndarray, correlation: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+    """The baseline: each correlation over its threshold that no overlapping atom of its sign beats."""
+    beaten = (gram > 0.5) & (correlation * np.sign(correlation)[:, None] > np.abs(correlation)[:, None])
+    return correlation * (np.abs(correlation) > thresholds) * ~beaten.any(axis=1)
 
 
-@kernel
-def _normal_equations(
-    along: np.ndarray, across: np.ndarray, data: np.ndarray, values: np.ndarray, blur: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The residual, J'J and J'r. Each ridge is a Gaussian less its own blur, like the data."""
-    count = len(values)
-    residual, hessian, gradient = np.empty(len(data)), np.zeros((count, count)), np.zeros(count)
-    jacobian, used = np.zeros(count), np.zeros(count, np.int64)
-    widths, per_reach = np.zeros(count // _PER_RIDGE), np.zeros(count // _PER_RIDGE)
-    for arm in range(len(widths)):
-        widths[arm] = math.exp(values[_PER_RIDGE * arm + _LOG_WIDTH])
-        per_reach[arm] = math.exp(-values[_PER_RIDGE * arm + _LOG_REACH])
-    for pixel in range(len(data)):
-        t, left, n_used, by_bend = along[pixel], float(data[pixel]), 0, 0.0
-        for arm in range(len(widths)):
-            first, age = _PER_RIDGE * arm, t * per_reach[arm]
-            off = across[pixel] - values[first + _START] - (values[first + _SLOPE] + values[-1] * t) * t
-            width = widths[arm] * (0.8 + _WIDENING_PER_PX * t)
-            stretch = 1 + values[first + _SLOPE] ** 2
-            narrow, wide = width**2 * stretch, (width**2 + blur**2) * stretch
-            if not 0 < age < 1 or off**2 > 7 * wide:
-                continue
-            envelope = min(t / _ONSET_PX, 1.0) * (1 - age**2)
-            core = envelope * math.exp(-(off**2) / (2 * narrow))
-            halo = envelope * math.sqrt(narrow / wide) * math.exp(-(off**2) / (2 * wide))
-            amplitude = values[first]
-            left -= amplitude * (core - halo)
-            shift = amplitude * off * (core / narrow - halo / wide)
-            halo_growth = 1 - narrow / wide + off**2 * narrow / wide**2
-            jacobian[first] = core - halo
-            jacobian[first + _START] = shift
-            jacobian[first + _SLOPE] = shift * t
-            jacobian[first + _LOG_WIDTH] = amplitude * (core * off**2 / narrow - halo * halo_growth)
-            jacobian[first + _LOG_REACH] = amplitude * (core - halo) * 2 * age**2 / (1 - age**2)
-            by_bend += shift * t**2
-            for k in range(_PER_RIDGE):
-                used[n_used + k] = first + k
-            n_used += _PER_RIDGE
-        residual[pixel] = left
-        if n_used:
-            jacobian[count - 1], used[n_used] = by_bend, count - 1
-            for a in range(n_used + 1):
-                gradient[used[a]] += jacobian[used[a]] * left
-                for b in range(n_used + 1):
-                    hessian[used[a], used[b]] += jacobian[used[a]] * jacobian[used[b]]
-    return residual, hessian, gradient
+def _groups(strengths: np.ndarray, angles: np.ndarray, within: float) -> list[np.ndarray]:
+    """An arm that lies between atoms is shared among them."""
+    groups, left = [], strengths.copy()
+    while left.any():
+        first = np.abs(left).argmax()
+        groups.append(np.flatnonzero((left * left[first] > 0) & (np.abs(angles - angles[first]) <= within)))
+        left[groups[-1]] = 0
+    return groups

@@ -1,4 +1,7 @@
-"""Where a ship's wake may start, and how likely each start is."""
+"""Where a ship's wake may start, and how likely each start is.
+
+Everything in this package is in tile pixels, and directions are radians clockwise from up.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from wakeflow.wakes.auto.lines import unit
 from wakeflow.wakes.records import OTHER_SHIP, OWN_SHIP, Point, Surroundings, Tile
 
 # Where the product does not say, assume Sentinel-1 IW at mid-swath: its offsets are among the largest.
@@ -17,9 +19,24 @@ _FAR_WEIGHT = 0.03
 _UNPHYSICAL_WEIGHT = 0.05
 
 
+def unit(direction: float) -> np.ndarray:
+    """The (row, col) step of length one."""
+    return np.array([-math.cos(direction), math.sin(direction)])
+
+
+def line_coordinates(
+    shape: tuple[int, ...], apex: np.ndarray, direction: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel's distance along a line, and clockwise of it."""
+    rows = np.arange(shape[0], dtype=np.float32)[:, None] - np.float32(apex[0])
+    cols = np.arange(shape[1], dtype=np.float32) - np.float32(apex[1])
+    down, right = unit(direction).tolist()
+    return rows * down + cols * right, rows * right - cols * down
+
+
 @dataclass(frozen=True)
 class Frame:
-    """The ship and its surroundings in tile pixels and radians."""
+    """The ship and its surroundings."""
 
     ship: np.ndarray
     azimuth: float
@@ -28,55 +45,27 @@ class Frame:
     hull_along: float
     """How far the ship's mask reaches along azimuth."""
     hull_across: float
+    hull_axis: float
+    hull_elongation: float
+    """From 0 for a round mask to 1 for a line."""
     neighbours: np.ndarray
     """(n, 2): the other ships, whether listed or only seen."""
-    ships: np.ndarray
-    """True on any ship."""
-    others: np.ndarray
-    """True on the other ships."""
 
     @property
     def hull_radius(self) -> float:
         return max(self.hull_along, self.hull_across)
 
-    def apexes(self, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-        """Points on the ship's azimuth line, and a few beside the ship; with their azimuth offsets."""
-        along = _symmetric_steps(self.max_offset, spacing)
-        # A wake along azimuth never crosses the azimuth line, so the ship's own width must be searched.
-        across = _symmetric_steps(min(0.5 * self.hull_across + 1, 10), spacing)
-        across = across[across != 0]
-        steps = np.vstack(
-            [np.outer(along, unit(self.azimuth)), np.outer(across, unit(self.azimuth + np.pi / 2))]
-        )
-        return self.ship + steps, np.concatenate([along, np.zeros_like(across)])
-
     def reach(self, direction: np.ndarray | float) -> np.ndarray:
         """The largest offset of a wake in this direction. Only motion along range displaces a ship."""
         return self.hull_along + 3 + self.max_offset * np.abs(np.sin(direction - self.azimuth))
 
-    def weight(self, offset: np.ndarray | float, direction: np.ndarray | float) -> np.ndarray:
-        """The relative prior of an apex."""
-        weight = np.where(np.abs(offset) <= self.reach(direction), 1.0, _UNPHYSICAL_WEIGHT)
+    def log_prior(self, offset: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """The log of the relative prior of an apex at this azimuth offset."""
+        prior = (np.abs(offset) > self.reach(direction)) * np.float32(math.log(_UNPHYSICAL_WEIGHT))
         if self.offset_is_known:
-            return weight
+            return prior
         near = max(self.hull_along, _NEAR_PX)
-        return weight * np.maximum(1 / (1 + (np.asarray(offset) / near) ** 2), _FAR_WEIGHT)
-
-    def room(self, offset: float, direction: float) -> float:
-        """How much more of the azimuth line is as likely as this apex than lies right at the ship."""
-        spread = max(self.max_offset * abs(math.sin(direction - self.azimuth)) / _NEAR_PX, 1)
-        return (spread if self.offset_is_known else 1) / float(self.weight(offset, direction))
-
-    def crossing(self, apex: np.ndarray, direction: float, ship: np.ndarray) -> tuple[float, float]:
-        """Where a line would start as this ship's wake: (distance along the line, azimuth offset)."""
-        step, azimuth = unit(direction), unit(self.azimuth)
-        to_ship = ship - apex
-        sine = step[0] * azimuth[1] - step[1] * azimuth[0]
-        beside = step[0] * to_ship[1] - step[1] * to_ship[0]
-        if abs(beside) < 3:
-            return float(to_ship @ step), 0.0
-        offset = -beside / sine if abs(sine) > 1e-6 else 1e9
-        return float((to_ship + offset * azimuth) @ step), float(offset)
+        return prior + np.log(np.maximum(1 / (1 + (offset / near) ** 2), _FAR_WEIGHT), dtype=np.float32)
 
 
 def max_offset_px(surroundings: Surroundings, max_speed_ms: float) -> float:
@@ -86,15 +75,15 @@ def max_offset_px(surroundings: Surroundings, max_speed_ms: float) -> float:
 
 
 def ship_frame(tile: Tile, ship: Point, surroundings: Surroundings, max_speed_ms: float) -> Frame:
+    """Read the hull's size and axis, and the other ships, from the tile's mask."""
     centre = np.array(tile.to_tile(ship))
     azimuth = math.radians(surroundings.azimuth_deg)
-    hull = np.argwhere(tile.mask == OWN_SHIP) - centre
+    hull = np.column_stack(np.divmod(np.flatnonzero(tile.mask == OWN_SHIP), len(tile.mask))) - centre
     hull_along, hull_across = (float(np.ptp(hull @ unit(a))) / 2 for a in (azimuth, azimuth + np.pi / 2))
+    # As complex numbers whose argument is the direction, the squares add up along the long axis.
+    spokes = (hull - hull.mean(axis=0)) @ (-1, 1j)
+    moment = (spokes**2).sum() / max(float((np.abs(spokes) ** 2).sum()), 1)
     max_offset = max_offset_px(surroundings, max_speed_ms) / tile.step_px
-    ships = (tile.mask == OWN_SHIP) | (tile.mask == OTHER_SHIP)
-    # A bright spot that touches the ship is more of the ship, or the start of its wake.
-    parts, _ = ndimage.label(ships)
-    others = ships & ~np.isin(parts, np.unique(parts[tile.mask == OWN_SHIP]))
     return Frame(
         ship=centre,
         azimuth=azimuth,
@@ -102,19 +91,18 @@ def ship_frame(tile: Tile, ship: Point, surroundings: Surroundings, max_speed_ms
         offset_is_known=surroundings.max_offset_px is not None,
         hull_along=hull_along,
         hull_across=hull_across,
-        neighbours=_neighbours(tile, surroundings, others),
-        ships=ships,
-        others=others,
+        hull_axis=float(np.angle(moment)) / 2,
+        hull_elongation=float(abs(moment)),
+        neighbours=_neighbours(tile, surroundings),
     )
 
 
-def _neighbours(tile: Tile, surroundings: Surroundings, others: np.ndarray) -> np.ndarray:
-    listed = [tile.to_tile(other) for other in surroundings.neighbours]
-    boxes = ndimage.find_objects(ndimage.label(others)[0])
-    seen = [((rows.start + rows.stop - 1) / 2, (cols.start + cols.stop - 1) / 2) for rows, cols in boxes]
-    return np.array(listed + seen, float).reshape(-1, 2)
-
-
-def _symmetric_steps(reach: float, spacing: float) -> np.ndarray:
-    count = int(reach / spacing)
-    return np.arange(-count, count + 1) * spacing
+def _neighbours(tile: Tile, surroundings: Surroundings) -> np.ndarray:
+    points = [tile.to_tile(other) for other in surroundings.neighbours]
+    others, own = tile.mask == OTHER_SHIP, tile.mask == OWN_SHIP
+    if others.any():
+        # A bright spot that touches the ship is more of the ship, or the start of its wake.
+        for rows, cols in ndimage.find_objects(ndimage.label(others | own)[0]):
+            if not own[rows, cols].any():
+                points.append(((rows.start + rows.stop - 1) / 2, (cols.start + cols.stop - 1) / 2))
+    return np.array(points, float).reshape(-1, 2)

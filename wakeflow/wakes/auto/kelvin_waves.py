@@ -5,15 +5,15 @@ import math
 import numpy as np
 from scipy import fft, ndimage
 
-from wakeflow.wakes.auto.arms import line_coordinates
 from wakeflow.wakes.auto.contrast import Contrast
+from wakeflow.wakes.auto.frame import line_coordinates
 
 _HALF_ANGLE = math.radians(15)
 _NEAREST_PX, _FARTHEST_PX = 8.0, 180.0
 _SHORTEST_PX = 2.8
 _FEWEST_CYCLES = 4
-_BIN_PX = 0.25
-_FFT_BINS = 4096
+_BIN_PX = 0.5
+_FFT_BINS = 2048
 # A periodogram is exponential about its level, so noise passes this in about one tile in ten thousand.
 _PEAK_OVER_LEVEL = 16.0
 _PEAK_OVER_SWELL = 4.0

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+from wakeflow.simulation.chips import random_chip
+from wakeflow.simulation.looks import Dice, draw_wake, ribbon
+
+
+def test_a_ribbon_peaks_at_its_strength():
+    canvas = np.zeros((40, 80), np.float32)
+    ribbon(canvas, -20 + 1j * np.arange(5, 75, 0.7), 2.0, -3.0)
+    assert canvas[[20, 22], 40] == pytest.approx([-3, -3 * np.exp(-0.5)], rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_drawn_wake_lies_where_its_trail_says(seed):
+    canvas, astern = np.zeros((256, 256), np.float32), np.exp(1j * seed)
+    trail = draw_wake(
+        canvas, Dice(np.random.default_rng(seed)), -128 + 128j, astern, -10, 12, 0.05, (0.25,) * 4
+    )
+    points = (np.argwhere(np.abs(canvas) > 0.1 * np.abs(canvas).max()) @ (-1, 1j) - trail.apex) / astern
+    far = points[(points.real > 20) & (points.real < 100)]
+    room = 3 + 3 * trail.width + far.real * np.tan(np.radians(trail.spread_deg + 3))
+    assert (np.abs(far.imag) < room).mean() > 0.9
+
+
+def test_a_chip_depends_only_on_its_seed_and_keeps_a_given_sea():
+    sea = np.random.default_rng(0).gamma(4, 0.25, (200, 200)).astype(np.float32)
+    sea[:20] = np.nan
+    one, again = (random_chip(np.random.default_rng(3), True, sea) for _ in range(2))
+    assert np.array_equal(one.image, again.image, equal_nan=True)
+    assert np.array_equal(np.isnan(one.image), np.isnan(sea))
+    assert random_chip(np.random.default_rng(3), False).trail is None

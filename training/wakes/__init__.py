@@ -1,0 +1,1 @@
+"""Fit the wake verdict: ``python -m training.wakes --help``."""

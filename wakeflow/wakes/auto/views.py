@@ -1,0 +1,164 @@
+"""What the verdict's network sees of each candidate: a strip along it, the ship, and some numbers.
+
+All three are turned with the candidate, so the network need not learn each direction apart. A change here
+needs new weights.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wakeflow.compiled import kernel
+from wakeflow.inversion.linear import robust_sigma
+from wakeflow.wakes.auto.contrast import Contrast
+from wakeflow.wakes.auto.frame import Frame
+from wakeflow.wakes.auto.search import Candidate, Scale
+from wakeflow.wakes.filters import blur
+from wakeflow.wakes.records import OTHER_SHIP, OWN_SHIP, Tile
+
+
+def _edges(first: float, last: float, cells: int, even_within: float) -> np.ndarray:
+    """Cell edges that are finest at zero and widen with distance."""
+    return even_within * np.sinh(np.linspace(*np.arcsinh(np.array([first, last]) / even_within), cells + 1))
+
+
+# Along and across. The strip starts behind the apex, to show whether the line runs on past the ship.
+_STRIP = _edges(-64, 164, 40, 70), _edges(-44, 44, 32, 7)
+_SHIP = _edges(-48, 48, 24, 12), _edges(-48, 48, 24, 12)
+_SAMPLE_PX = 1.5
+# Speckle alone gives lines this strong, so no weaker one could be a wake. Most ships have few others.
+_JUDGED_Z, _FEWEST_JUDGED = 4.0, 2
+SIGNED_NUMBERS = 3
+"""The first numbers change sign in a mirror image."""
+
+
+class Views(NamedTuple):
+    """One row for each candidate. Images are (along, across, channel): detail, brightness and mask."""
+
+    strips: np.ndarray
+    ships: np.ndarray
+    numbers: np.ndarray
+
+    def mirrored(self) -> "Views":
+        signs = np.where(np.arange(self.numbers.shape[1]) < SIGNED_NUMBERS, -1, 1).astype(np.float32)
+        return Views(self.strips[:, :, ::-1], self.ships[:, :, ::-1], self.numbers * signs)
+
+
+def views(
+    tile: Tile, images: Contrast, frame: Frame, scales: list[Scale], lines: list[Candidate]
+) -> tuple[list[Candidate], Views]:
+    """Resample the tile around each candidate that is worth judging, with the ships left in."""
+    numbers = np.column_stack(_numbers(frame, scales, lines))
+    worthy = [n for n, line in enumerate(lines) if abs(line.z) >= _JUDGED_Z or n < _FEWEST_JUDGED]
+    lines = [lines[n] for n in worthy]
+    # Smoothed, the noise is alike in oversampled and in critically sampled images.
+    smooth = max(robust_sigma(blur(images.linear, 1.0)[::2, ::2][images.sea[::2, ::2]]), 0.05)
+    own, other = tile.mask == OWN_SHIP, tile.mask == OTHER_SHIP
+    shown = (images.sea | own | other) & np.isfinite(tile.image)
+    layers = np.empty((*own.shape, 3), np.float32)
+    layers[..., 0] = (
+        np.clip((images.level - images.background) / (2 * smooth * images.noise), -40, 40) * shown
+    )
+    layers[..., 1] = np.minimum(images.level - math.log(2), 6) * shown
+    layers[..., 2] = own + np.float32(0.5) * other - ~(shown | own)
+    directions = np.array([line.direction for line in lines])
+    apexes = np.array([line.apex for line in lines])
+    strips = _cell_means(layers, apexes, directions, *_STRIP)
+    ships = _cell_means(layers, np.tile(frame.ship, (len(lines), 1)), directions, *_SHIP)
+    whole_tile = [math.log(images.noise) / 2 + 1, math.log(smooth) + 0.7]
+    numbers = np.column_stack([numbers[worthy], np.tile(whole_tile, (len(lines), 1))])
+    return lines, Views(strips, ships, np.clip(numbers, -6, 6).astype(np.float32))
+
+
+def _numbers(frame: Frame, scales: list[Scale], lines: list[Candidate]) -> list[np.ndarray]:
+    offset, direction, length, width, z, evidence = np.array(
+        [(line.offset, line.direction, line.length, line.width, line.z, line.evidence) for line in lines]
+    ).T
+    # Complex positions in each candidate's own axes: along it, and clockwise of it.
+    apexes, turn = np.array([line.apex for line in lines]) @ (-1, 1j), np.exp(-1j * direction)
+    ship = (frame.ship @ (-1, 1j) - apexes) * turn
+    azimuth = np.exp(1j * frame.azimuth) * turn
+    hull = frame.hull_elongation * (np.exp(1j * frame.hull_axis) * turn) ** 2
+    elsewhere = np.cos(direction[:, None] - direction) < math.cos(math.radians(30))
+    by_width = {scale.width: scale.clutter_at(direction) / scale.clutter.min() for scale in scales}
+    ones = np.ones(len(lines))
+
+    # The neighbour with the best claim: the least offset at which the line would start as its wake.
+    others = (frame.neighbours @ (-1, 1j) - apexes[:, None]) * turn[:, None]
+    sine = np.copysign(np.maximum(np.abs(azimuth.imag), 0.15), azimuth.imag)[:, None]
+    shifts = others.imag / sine
+    starts = others.real - shifts * azimuth.real[:, None] * (np.abs(others.imag) > 3)
+    possible = (np.abs(shifts) < frame.max_offset + 10) & (starts < 0.7 * length[:, None])
+    claims = np.column_stack([possible / (1 + np.abs(shifts) / 10), 1e-6 * ones])
+    rival_start = np.column_stack([starts, 0 * ones])[np.arange(len(lines)), claims.argmax(axis=1)]
+    return [
+        np.arcsinh(ship.imag / 6),
+        (azimuth**2).imag,
+        2 * hull.imag,
+        np.arcsinh(ship.real / 6),
+        (azimuth**2).real,
+        np.exp(-((azimuth.imag / 0.08) ** 2)),
+        np.exp(-((azimuth.real / 0.08) ** 2)),
+        2 * hull.real,
+        np.sign(z),
+        2 * np.log(np.abs(z) / 4),
+        np.arcsinh(evidence / 4) / 2,
+        np.log(length / 64),
+        np.log(width / 2),
+        np.abs(offset) / frame.reach(direction),
+        frame.offset_is_known * ones,
+        np.log((frame.hull_radius + 1) / 10) * ones,
+        2 * np.log(np.abs(z) / np.abs(z).max()),
+        2 * np.log(np.maximum((np.abs(z) * elsewhere).max(axis=1), 2) / 4),
+        2 * np.log(np.median(np.abs(z)) / 3.5) * ones,
+        2 * np.log([by_width[int(w)][n] for n, w in enumerate(width)]),
+        2 * claims.max(axis=1),
+        np.arcsinh(rival_start / 15) / 2,
+    ]
+
+
+@kernel
+def _cell_means(
+    layers: np.ndarray, origins: np.ndarray, directions: np.ndarray, along: np.ndarray, across: np.ndarray
+) -> np.ndarray:
+    """The layers' means over a grid of cells at each origin and direction. Outside, the mask layer is -1.
+
+    The other two layers are compressed.
+    """
+    means = np.zeros((len(origins), len(along) - 1, len(across) - 1, 3), np.float32)
+    size, flat = len(layers), layers.ravel()
+    lanes = np.maximum(np.rint((across[1:] - across[:-1]) / _SAMPLE_PX), 1).astype(np.int64)
+    cells = np.repeat(np.arange(len(lanes)), lanes)
+    sideways, shares = np.empty(len(cells)), (1 / lanes[cells]).astype(np.float32)
+    for k in range(len(cells)):
+        b = cells[k]
+        sideways[k] = across[b] + (k - lanes[:b].sum() + 0.5) / lanes[b] * (across[b + 1] - across[b])
+    for n in range(len(origins)):
+        down, right = -math.cos(directions[n]), math.sin(directions[n])
+        for a in range(len(along) - 1):
+            steps = max(round((along[a + 1] - along[a]) / _SAMPLE_PX), 1)
+            out, part = means[n, a].ravel(), np.float32(1 / steps)
+            for step in range(steps):
+                t = along[a] + (step + 0.5) / steps * (along[a + 1] - along[a])
+                row, col = origins[n, 0] + 0.5 + t * down, origins[n, 1] + 0.5 + t * right
+                for k in range(len(cells)):
+                    i, j = row + sideways[k] * right, col - sideways[k] * down
+                    cell, share = np.uint64(3 * cells[k]), shares[k] * part
+                    if 0 <= i < size and 0 <= j < size:
+                        pixel = np.uint64(3 * (int(i) * size + int(j)))
+                        for channel in range(np.uint64(3)):
+                            out[cell + channel] += share * flat[pixel + channel]
+                    else:
+                        out[cell + np.uint64(2)] -= share
+            for b in range(len(lanes)):
+                out[3 * b] = np.float32(0.8) * _soft(np.float32(1.5) * out[3 * b])
+                out[3 * b + 1] = np.float32(0.5) * _soft(np.float32(2) * out[3 * b + 1])
+    return means
+
+
+@kernel
+def _soft(value: np.float32) -> np.float32:
+    """x / (1 + x² / 2)^(3/8): linear near zero, and like a fourth root far from it."""
+    root = np.sqrt(np.sqrt(np.float32(1) + np.float32(0.5) * value * value))
+    return value / (root * np.sqrt(root))
