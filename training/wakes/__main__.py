@@ -24,7 +24,6 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--tiles", type=int, default=28000, help="to fit the network to")
     parser.add_argument("--steps", type=int, default=22000, help="of 64 candidates each")
-    parser.add_argument("--final-tiles", type=int, default=800, help="further ones, for the final weighting")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the candidates between runs")
     args = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
@@ -39,11 +38,8 @@ def main() -> None:
         for name, values in fit(table, args.steps, len(NETWORKS) * args.seed + n).weights().items()
     }
     weights = {name: values.astype(np.float32) for name, values in stored.items()}
-    others = Examples(args.samples, args.seed + 1)
-    unseen = (others[index] for index in range(args.final_tiles))
-    final = calibration.fit_final(unseen, weights)
-    logits = calibration.wake_free_logits(args.samples / "validation", weights | final)
-    np.savez_compressed(args.out, **stored, **final, **calibration.null_curve(logits.to_numpy()))
+    logits = calibration.wake_free_logits(args.samples / "validation", weights)
+    np.savez_compressed(args.out, **stored, **calibration.null_curve(logits.to_numpy()))
     for rate in (0.01, 0.05):
         crossed = calibration.crossed_false_rate(logits, rate, args.seed)
         log.info("%.0f%% asked for: %.1f%% false on panels that did not calibrate", 100 * rate, 100 * crossed)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wakeflow.config.wakes import WakeSettings
-from wakeflow.learning import Weights, dense
+from wakeflow.learning import Weights
 from wakeflow.wakes.auto import verdict
 from wakeflow.wakes.auto.contrast import Contrast, contrast
 from wakeflow.wakes.auto.fan import Fan, solve_fan
@@ -19,7 +19,7 @@ from wakeflow.wakes.records import Estimate, Point, Surroundings, Tile, Wake
 LARGEST_TILE_PX = 320
 _OFFSET_STEP_PX = 2.0
 ESTIMATE_SHAPE = (2 * math.ceil(0.45 * LARGEST_TILE_PX / _OFFSET_STEP_PX) + 1, 180)
-# Below this logit no estimate could make the tile a wake, so none is solved unless it is to be measured.
+# Below this logit an estimate would hardly make the tile a wake, so none is solved unless to measure it.
 _HOPELESS_LOGIT = -2.5
 
 
@@ -35,14 +35,11 @@ class Findings:
     fan: Fan | None
 
     @property
-    def fan_strengths(self) -> np.ndarray:
-        return self.fan.strengths if self.fan else np.zeros(4)
-
-    def logit(self, weights: Weights) -> float:
-        """The log odds of a wake, from the network's opinion and the MAP estimate."""
+    def logit(self) -> float:
+        """How much the tile looks like a wake, from the networks' opinion and the MAP estimate."""
         if self.opinion is None:
             return -math.inf
-        return float(dense(verdict.evidence(self.opinion, self.fan_strengths), weights, "final")[0])
+        return verdict.evidence(self.opinion, self.fan.strengths if self.fan else np.zeros(2))
 
 
 def examine(
@@ -67,7 +64,7 @@ def detect(tile: Tile, ship: Point, settings: WakeSettings, surroundings: Surrou
     if not any(scale.z.any() for scale in findings.scales):
         return Wake(False, None, flags=("no_sea",), tile=tile)
     wake = Wake(False, None)
-    score = verdict.score(findings.logit(weights), weights)
+    score = verdict.score(findings.logit, weights)
     if opinion and score >= -math.log10(settings.false_alarm_rate):
         fan = fan or solve_fan(images, frame, findings.scales, opinion, settings)
         wake = measure_wake(tile, images, frame, opinion, fan)

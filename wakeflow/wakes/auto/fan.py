@@ -47,10 +47,10 @@ class Fan:
 
     @property
     def strengths(self) -> np.ndarray:
-        """In sigmas: of the dark ridges on the track, the bright ones there, and the same off the track."""
-        squares = np.zeros(4)
+        """In sigmas: of the dark ridges on the track, and of the bright ones."""
+        squares = np.zeros(2)
         for ridge in self.ridges:
-            squares[2 * (abs(ridge.angle) > NARROW_V_LIMIT) + (ridge.amplitude > 0)] += ridge.z**2
+            squares[int(ridge.amplitude > 0)] += ridge.z**2 * (abs(ridge.angle) <= NARROW_V_LIMIT)
         return np.sqrt(squares)
 
 

@@ -122,9 +122,9 @@ def _axis(fit: Fit, sigma: float, leeway: float) -> tuple[float, float, np.ndarr
     angles = np.clip(angles * sigma**2 / variance, -2 * sigma, 2 * sigma)
     angle = float(angles[chances.argmax()])
     spread = np.average((angles - angle) ** 2, weights=chances)
-    doubt = np.diag([(first.width / 2) ** 2, max(sigma, _BRIGHT_SIGMA) ** 2 + spread])
+    ambiguity = np.diag([(first.width / 2) ** 2, max(sigma, _BRIGHT_SIGMA) ** 2 + spread])
     flags = ("bright_only",) if first.amplitude > 0 else ()
-    return first.start, angle, _SIGMA_FACTOR**2 * fit.line_covariance(0) + doubt, flags
+    return first.start, angle, _SIGMA_FACTOR**2 * fit.line_covariance(0) + ambiguity, flags
 
 
 def _apex(

@@ -21,6 +21,9 @@ _SECOND_LOOKS = 5
 _SAME_TRACK = math.radians(12)
 _NEARLY_AS_LIKELY = 2.5
 _ABSENT_LOGIT = -8.0
+# Chosen on the validation ships. The training tiles teem with look-alikes, so the networks distrust a
+# strong line more than real seas warrant. A bright one counts for less: it may be a pier or a sidelobe.
+_STRENGTH_WEIGHTS = np.array([1.5, 0.6])
 
 
 def shipped_weights() -> Weights:
@@ -81,9 +84,9 @@ def judge(lines: list[Candidate], views: Views, weights: Weights) -> Opinion:
     )
 
 
-def evidence(opinion: Opinion, fan_strengths: np.ndarray) -> np.ndarray:
-    """What the final logit is a weighted sum of."""
-    return np.array([opinion.logit, opinion.mean_logit, *np.log1p(fan_strengths / 3)])
+def evidence(opinion: Opinion, fan_strengths: np.ndarray) -> float:
+    """The networks' logit, raised by the dark and the bright ridges that the estimate has on the track."""
+    return (opinion.logit + opinion.mean_logit) / 2 + float(_STRENGTH_WEIGHTS @ np.log1p(fan_strengths / 3))
 
 
 def score(logit: float, weights: Weights) -> float:
