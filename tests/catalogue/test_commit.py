@@ -1,8 +1,10 @@
 import errno
 import pickle
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
@@ -271,3 +273,39 @@ def test_scenes_can_be_removed_and_done_again(tmp_path):
     assert list(writer.finished()) == [path.name[0] for path in tmp_path.glob("tiles/*")] == ["d"]
     assert commit_scene(writer, "a", 1)
     assert outside_counts(tmp_path) == {"a": 1, "d": 1}
+
+
+def test_edits_that_wait_share_a_revision_and_one_that_fails_spoils_no_other(writer, at_step):
+    journal = log.Journal(writer.store)
+    commit_scene(writer, "A")
+
+    def failing(tables):
+        raise ValueError("a bad edit")
+
+    def adding(name):
+        def edit(tables):
+            row = {**tables["scenes"].to_pylist()[0], "scene_id": name}
+            scenes = pa.Table.from_pylist([*tables["scenes"].to_pylist(), row], tables["scenes"].schema)
+            return {**tables, "scenes": scenes}
+
+        return edit
+
+    edits = {"C": adding("C"), "D": failing, "E": lambda tables: None, "F": adding("F")}
+    with ThreadPoolExecutor(len(edits)) as threads:
+        outcomes = []
+
+        def queue_the_others():
+            outcomes.extend(threads.submit(journal.change, *request) for request in edits.items())
+            while len(journal._waiting) <= len(edits):
+                time.sleep(0.01)
+
+        at_step("committed", queue_the_others)
+        assert journal.change("B", adding("B"))
+    assert [str(one.exception() or one.result()) for one in outcomes] == [
+        "True",
+        "a bad edit",
+        "False",
+        "True",
+    ]
+    assert sorted(journal.entries()) == ["A", "B", "C", "F"]
+    assert journal.listed()[-1] == (0, 3)

@@ -9,7 +9,7 @@ from tests.support.runs import Place
 from wakeflow import open_scene
 from wakeflow.config.cluster import ExecutionSettings
 from wakeflow.geometry.grid import Window
-from wakeflow.pipeline.bands import Bands, Layout, with_cut_outs
+from wakeflow.pipeline.bands import Allowance, Bands, Layout, with_cut_outs
 from wakeflow.pipeline.cluster.workers import Graph
 from wakeflow.simulation import simulate_scene
 
@@ -29,7 +29,8 @@ def computed(task):
 
 def bands_of(scene, layout, sea, max_rows):
     graph = Graph(ExecutionSettings())
-    return Bands(graph, graph.task("open", lambda: scene), scene.wakeflow.co_pol, layout, sea, max_rows)
+    lazy = graph.task("open", lambda: scene)
+    return Bands(graph, lazy, scene.wakeflow.co_pol, layout, Allowance(sea, 1), max_rows)
 
 
 @given(
@@ -39,7 +40,7 @@ def bands_of(scene, layout, sea, max_rows):
 )
 def test_cut_outs_equal_direct_reads_and_no_stored_block_is_read_twice(wanted, storage, max_rows):
     layout, scene = Layout(SHAPE, *storage), open_scene(VALUES)
-    rectangles = layout.bands(layout.cells(wanted), layout.cells([]), max_rows)
+    rectangles = layout.bands(layout.cells(wanted), max_rows)
     reads = np.zeros(SHAPE, int)
     height, width = (1, 1) if layout.reads_part_rows else layout.block_shape
     for row0, row1, col0, col1 in (window for band in rectangles for window in band):
@@ -67,6 +68,14 @@ def test_cells_of_land_are_left_out_unless_a_tile_needs_them():
     cut_outs = [computed(task) for task in bands.cut([whole])]
     assert np.array_equal(with_cut_outs(scene, cut_outs).wakeflow.read_raw(whole), VALUES)
     assert sum(map(sizeof, cut_outs)) == pytest.approx(VALUES.nbytes, rel=0.01)
+
+
+def test_strips_are_read_whole_where_that_wastes_least_until_the_allowance_is_spent():
+    sea = np.arange(10) < np.array([[9], [2], [7], [0], [6]])
+    allowance = Allowance(sea, polarisations=1)
+    assert allowance.widened(sea).sum(axis=1).tolist() == [10, 2, 10, 0, 6]
+    assert np.array_equal(allowance.widened(sea), sea)
+    assert Allowance(sea, polarisations=2).widened(sea).sum(axis=1).tolist() == [10, 10, 10, 0, 10]
 
 
 @pytest.mark.parametrize("cog", [False, True], ids=["striped", "cog"])

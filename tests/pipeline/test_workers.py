@@ -1,3 +1,5 @@
+import threading
+
 import pytest
 from distributed import Client
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -5,7 +7,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import wakeflow
 from wakeflow.pipeline.cluster.connect import map_tasks
 from wakeflow.pipeline.cluster.pool import WorkerPool
-from wakeflow.pipeline.cluster.workers import Graph, UnfitWorkerError, on_one_thread
+from wakeflow.pipeline.cluster.workers import Graph, UnfitWorkerError, beside_other_tasks, on_one_thread
 
 
 def test_tasks_get_one_thread_and_a_users_worker_keeps_its_own(client):
@@ -54,3 +56,23 @@ def test_a_cluster_without_workers_is_given_up(scenes, out):
         pytest.raises(wakeflow.WakeflowError, match="had no worker"),
     ):
         wakeflow.run(scenes[1], out.url, {"execution": {"worker_wait_s": 0.2}}, empty)
+
+
+_SEARCHED = threading.Event()
+
+
+def _wait_for_a_server():
+    with beside_other_tasks():
+        return _SEARCHED.wait(20)
+
+
+def _search():
+    _SEARCHED.set()
+
+
+def test_a_task_that_waits_on_a_network_leaves_its_core_to_the_next():
+    options = {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with Client(processes=False, n_workers=1, threads_per_worker=1, set_as_default=False, **options) as one:
+        waiting = one.submit(_wait_for_a_server, priority=1)
+        one.submit(_search).result()
+        assert waiting.result()

@@ -2,6 +2,7 @@
 
 import re
 import threading
+import time
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -36,6 +37,7 @@ class RangeServer(ThreadingHTTPServer):
         self.served = []
         """(path, bytes) for each request."""
         self.failure_status = None
+        self.delay_s = 0
         self.honours_ranges = self.joins_ranges = True
 
     def totals(self, suffix=""):
@@ -62,6 +64,7 @@ class _Handler(BaseHTTPRequestHandler):
             status, headers, body = answer_ranges(content, asked, server.joins_ranges)
         sent = body if self.command == "GET" else b""
         server.served.append((path, len(sent)))
+        time.sleep(server.delay_s)
         self.send_response(status)
         for name, value in {"Content-Length": len(body), **headers}.items():
             self.send_header(name, str(value))

@@ -7,6 +7,7 @@ stay on the workers, and a task gets the cut-outs of its windows. A band goes wi
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,14 +19,16 @@ from dask.delayed import Delayed
 
 from wakeflow.geometry.grid import Window
 from wakeflow.io.rasters.raster import Raster
-from wakeflow.pipeline.cluster.workers import Graph
+from wakeflow.pipeline.cluster.workers import Graph, beside_other_tasks
 
 Piece = tuple[Window, np.ndarray]
 
 _MIN_CELL_PX = 128
+_PART_ROW_CELL = (32, 256)
 _BAND_PX = 28_000_000
-# Part of a strip costs a request per row, and whole strips one request for all.
-_WHOLE_STRIP_SHARE = 0.87
+# Over the sea part of a scene's rasters: the most that is read to save requests.
+_ALLOWANCE = 1.25
+_RECTANGLES_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,9 @@ class Layout:
     @property
     def cell_shape(self) -> tuple[int, int]:
         """The least that is read: whole stored blocks, and not too few."""
-        height, width = self.block_shape[0], 1 if self.reads_part_rows else self.block_shape[1]
+        if self.reads_part_rows:
+            return _PART_ROW_CELL
+        height, width = self.block_shape
         return height * -(-_MIN_CELL_PX // height), width * -(-_MIN_CELL_PX // width)
 
     def cells(self, windows: Iterable[Window]) -> np.ndarray:
@@ -63,12 +68,8 @@ class Layout:
             cells[cells.copy()] = ~shapely.covers(land, shapely.box(left, top, right, bottom))
         return cells
 
-    def bands(self, wanted: np.ndarray, sea: np.ndarray, max_rows: int) -> list[list[Window]]:
+    def bands(self, wanted: np.ndarray, max_rows: int) -> list[list[Window]]:
         """Rectangles that cover the wanted cells and do not overlap, band by band."""
-        if self.reads_part_rows:
-            # A row costs a request however little of it is read, so all its sea is read in that one.
-            wanted = wanted | (sea & wanted.any(axis=1, keepdims=True))
-            wanted[wanted.mean(axis=1) >= _WHOLE_STRIP_SHARE] = True
         count = max(1, min(max_rows, _BAND_PX // self.shape[1]) // self.cell_shape[0])
         bands = [self._rectangles(wanted[top : top + count], top) for top in range(0, len(wanted), count)]
         return [band for band in bands if band]
@@ -91,27 +92,48 @@ class Layout:
         ]
 
 
+class Allowance:
+    """What a scene may still read. Part of a strip costs a request a row, and whole strips one for all."""
+
+    def __init__(self, sea: np.ndarray, polarisations: int) -> None:
+        self._cells = _ALLOWANCE * polarisations * sea.sum()
+
+    def widened(self, wanted: np.ndarray) -> np.ndarray:
+        """The cells, with as many of their rows made whole as it pays for, the least wasteful first."""
+        self._cells -= wanted.sum()
+        rows = np.flatnonzero(wanted.any(axis=1))
+        waste = np.count_nonzero(~wanted[rows], axis=1)
+        order = np.argsort(waste, kind="stable")
+        paid = order[waste[order].cumsum() <= self._cells]
+        self._cells -= waste[paid].sum()
+        widened = wanted.copy()
+        widened[rows[paid]] = True
+        return widened
+
+
 class Bands:
     """The lazy tasks that read one polarisation of a scene."""
 
     def __init__(
-        self, graph: Graph, scene: Any, polarisation: str, layout: Layout, sea: np.ndarray, max_rows: int
+        self, graph: Graph, scene: Any, polarisation: str, layout: Layout, allowance: Allowance, max_rows: int
     ) -> None:
         self._graph = graph
         self._scene = scene
         self._polarisation = polarisation
         self._layout = layout
-        self._sea = sea
+        self._allowance = allowance
         self._max_rows = max_rows
-        self._covered = np.zeros_like(sea)
+        self._covered = layout.cells([])
         self._rectangles: list[list[Window]] = []
         self.reads: list[Any] = []
         """A task for each band. Its future can be put in its place."""
 
     def cover(self, cells: np.ndarray) -> None:
         """Add bands for those of the cells that no band holds yet."""
-        wanted, sea = cells & ~self._covered, self._sea & ~self._covered
-        for rectangles in self._layout.bands(wanted, sea, self._max_rows):
+        wanted = cells & ~self._covered
+        if self._layout.reads_part_rows:
+            wanted = self._allowance.widened(wanted)
+        for rectangles in self._layout.bands(wanted, self._max_rows):
             read = partial(_read_band, self._polarisation, rectangles)
             self.reads.append(self._graph.task("read", read, self._scene))
             self._rectangles.append(rectangles)
@@ -185,8 +207,13 @@ class _HeldRaster:
 
 
 def _read_band(polarisation: str, rectangles: list[Window], scene: xr.Dataset) -> Pixels:
-    pieces = {window: [(window, scene.wakeflow.read_raw(window, polarisation))] for window in rectangles}
-    return Pixels(polarisation, pieces)
+    read = partial(scene.wakeflow.read_raw, polarisation=polarisation)
+    if all(file.is_local for file in scene.wakeflow.files):
+        values = list(map(read, rectangles))
+    else:
+        with beside_other_tasks(), ThreadPoolExecutor(_RECTANGLES_AT_ONCE) as threads:
+            values = list(threads.map(read, rectangles))
+    return Pixels(polarisation, {piece[0]: [piece] for piece in zip(rectangles, values, strict=True)})
 
 
 def _cut_band(windows: Sequence[Window], band: Pixels) -> Pixels:

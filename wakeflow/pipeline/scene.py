@@ -92,7 +92,7 @@ class SceneRun:
         """
         writer, tasks = self._setup.writer, self._tasks
         plan = yield from self._plan()
-        bands = {name: tasks.bands(plan, name) for name in self.scene["polarisations"]}
+        bands = tasks.bands(plan, self.scene["polarisations"])
         found = yield from self._find_ships(plan, bands)
         self.scene |= found.columns
         self.was_read = True
@@ -154,7 +154,7 @@ class SceneRun:
         found, *others = yield [Task("ships", tasks.found(scene_id, searches)), *kept, *progress]
         searched.reads = others[: len(kept)]
         if not is_shared:
-            bands[plan.polarisation] = tasks.bands(plan, plan.polarisation)
+            del bands[plan.polarisation]  # a tile of a found ship needs only co-pol
         return found
 
     def _tile_tasks(self, targets: Sequence[Target], bands: dict[str, Bands]) -> list[Task]:

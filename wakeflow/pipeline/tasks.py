@@ -18,7 +18,7 @@ from wakeflow.errors import InputError
 from wakeflow.geometry.grid import Window
 from wakeflow.io.aoi import read_aoi
 from wakeflow.pipeline import stages
-from wakeflow.pipeline.bands import Bands
+from wakeflow.pipeline.bands import Allowance, Bands
 from wakeflow.pipeline.cluster.workers import Graph, Timed, given
 from wakeflow.pipeline.stages import SearchPlan, StageSettings, Target
 from wakeflow.scenes.land.mask import load_land
@@ -41,8 +41,12 @@ class SceneTasks(Graph):
         self.scene: Any = None
         self.land: Any = None
 
-    def bands(self, plan: SearchPlan, polarisation: str) -> Bands:
-        return Bands(self, self.scene, polarisation, plan.layout, plan.sea_cells, self.settings.block_px)
+    def bands(self, plan: SearchPlan, polarisations: Sequence[str]) -> dict[str, Bands]:
+        allowance = Allowance(plan.sea_cells, len(polarisations))
+        return {
+            name: Bands(self, self.scene, name, plan.layout, allowance, self.settings.block_px)
+            for name in polarisations
+        }
 
     def searches(self, plan: SearchPlan, bands: Bands) -> list[Delayed]:
         """The search for ships, a few blocks to a task."""
@@ -142,7 +146,7 @@ def tile_tasks(
     ships = config.known_ships if ships is None else ships
     if ships is None:
         plan = stages.plan_search(settings, scene, land)
-        searches = tasks.searches(plan, tasks.bands(plan, plan.polarisation))
+        searches = tasks.searches(plan, tasks.bands(plan, scene.wakeflow.polarisations)[plan.polarisation])
         targets = tasks.found(scene_id, searches).compute().value.targets
     elif isinstance(ships, str | os.PathLike):
         known = read_known_ships(ships, config.storage_options)

@@ -15,6 +15,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
@@ -99,6 +100,13 @@ def _stated_version(store: Store) -> int | None:
     return version
 
 
+@dataclass(eq=False)
+class _Request:
+    scene_id: str
+    edit: Edit
+    outcome: bool | Exception | None = None
+
+
 class Journal:
     """Safe to share between threads. It remembers each part's index until the part changes."""
 
@@ -108,6 +116,7 @@ class Journal:
         self._schemas: dict[str, pa.Schema] = {}
         # Threads would be correct without it, but would waste work racing each other.
         self._writing = threading.Lock()
+        self._waiting: list[_Request] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Journal, (self.store,)
@@ -147,19 +156,20 @@ class Journal:
     def change(self, scene_id: str, edit: Edit) -> bool:
         """Edit the part that holds, or is to hold, a scene. False if ``edit`` declined by returning None.
 
-        ``edit`` is called again, on newer tables, whenever another writer gets in first.
+        ``edit`` is called again, on newer tables, whenever another writer gets in first. It may be called by
+        another thread: edits that wait for one part share a revision, so a busy run's commits cost less.
         """
-
-        def home() -> tuple[int, int, Index]:
-            part, revision, index = self._home(scene_id)
-            # A new part has no columns of its own, and a later version may have added some meanwhile.
-            if not self._schemas or not revision:
-                self.upgrade()
-                return self._home(scene_id)
-            return part, revision, index
-
-        with self._writing:
-            return self._change(home, edit)
+        request = _Request(scene_id, edit)
+        self._waiting.append(request)
+        try:
+            with self._writing:
+                if request.outcome is None:
+                    self._change_together(request)
+        finally:
+            self._waiting.remove(request)
+        if isinstance(request.outcome, Exception):
+            raise request.outcome
+        return bool(request.outcome)
 
     def republish(self) -> None:
         """Publish whatever a writer committed but did not live to publish."""
@@ -187,6 +197,41 @@ class Journal:
         listed = self.listed()
         latest = dict(listed)
         return [revision_key(part, revision) for part, revision in listed if revision < latest[part]]
+
+    def _change_together(self, first: _Request) -> None:
+        """Give an outcome to this request, and to the others that wait for its part while that has room."""
+        batch = [first]
+        outcomes: dict[_Request, bool | Exception] = {}
+
+        def home() -> tuple[int, int, Index]:
+            heads = self._heads()
+            # A new part has no columns of its own, and a later version may have added some meanwhile.
+            if not self._schemas or _home(heads, first.scene_id) not in heads:
+                self.upgrade()
+                heads = self._heads()
+            part = _home(heads, first.scene_id)
+            others = [one for one in list(self._waiting) if one.outcome is None and one is not first]
+            batch[1:] = [one for one in others if _home(heads, one.scene_id) == part]
+            return part, *heads.get(part, (0, Index({})))
+
+        def edit_all(tables: Tables) -> Tables | None:
+            outcomes.clear()
+            for request in batch:
+                try:
+                    edited = request.edit(tables)
+                    outcomes[request], tables = edited is not None, edited or tables
+                except Exception as error:
+                    outcomes[request] = error
+                if _is_full(len(tables["scenes"]), tables):
+                    break
+            return tables if True in outcomes.values() else None
+
+        try:
+            self._change(home, edit_all)
+        except Exception as error:
+            outcomes = dict.fromkeys([first, *outcomes], error)
+        for request, outcome in outcomes.items():
+            request.outcome = outcome
 
     def _change(self, home: Callable[[], tuple[int, int, Index]], edit: Edit) -> bool:
         for tries in range(_MAX_TRIES):
@@ -238,7 +283,7 @@ class Journal:
             **dict.fromkeys(before.scenes),
             **revisions.describe_scenes(tables),
         }
-        full = before.full or len(scenes) >= MAX_SCENES_PER_PART or len(tables["ships"]) >= MAX_SHIPS_PER_PART
+        full = before.full or _is_full(len(scenes), tables)
         index = Index(scenes, full, [*before.changes, name][-_CHANGES_REMEMBERED:])
         files = revisions.encode_tables(tables, revision)
         created = self.store.create(revision_key(part, revision), revisions.encode_revision(index, files))
@@ -291,13 +336,6 @@ class Journal:
     def _head(self, part: int) -> tuple[int, int, Index]:
         return part, *self._heads()[part]
 
-    def _home(self, scene_id: str) -> tuple[int, int, Index]:
-        heads = self._heads()
-        for part, (revision, index) in heads.items():
-            if scene_id in index.scenes or not index.full:
-                return part, revision, index
-        return len(heads), 0, Index({})
-
     def _heads(self) -> dict[int, tuple[int, Index]]:
         latest, heads = self._latest(), dict(self._indexes)
         stale = [part for part, revision in latest.items() if part not in heads or heads[part][0] < revision]
@@ -340,6 +378,16 @@ class Journal:
         """The part and number of every revision, in order."""
         matches = map(_REVISION_NAME.fullmatch, self.store.names(FOLDER))
         return sorted((int(match[1]), int(match[2])) for match in matches if match)
+
+
+def _home(heads: Mapping[int, tuple[int, Index]], scene_id: str) -> int:
+    """The part that holds a scene, or else the one that takes new scenes."""
+    homes = (part for part, (_, index) in heads.items() if scene_id in index.scenes or not index.full)
+    return next(homes, len(heads))
+
+
+def _is_full(scene_count: int, tables: Tables) -> bool:
+    return scene_count >= MAX_SCENES_PER_PART or len(tables["ships"]) >= MAX_SHIPS_PER_PART
 
 
 def by_part(entries: Entries, scene_ids: Iterable[str]) -> dict[int, list[str]]:

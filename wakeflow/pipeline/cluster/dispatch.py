@@ -38,7 +38,8 @@ from wakeflow.pipeline.cluster.workers import (
     timed,
 )
 
-_CLIENT_THREADS = 4
+# Commits that wait side by side share one write.
+_CLIENT_THREADS = 32
 _TICK_S = 0.1
 
 

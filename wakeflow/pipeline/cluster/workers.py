@@ -6,7 +6,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, TypeVar
@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import dask
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
+from distributed import secede
 from threadpoolctl import ThreadpoolController
 
 from wakeflow._version import __version__
@@ -27,6 +28,7 @@ Timings = dict[tuple[str, int], float]
 
 # A silent server has had its two minutes.
 _LASTING = (PermissionError, FileNotFoundError, NotADirectoryError, StorageTimeoutError, WakeflowError)
+_WAITING = threading.Semaphore(2)
 
 
 class RunStoppedError(WakeflowError):
@@ -110,6 +112,24 @@ def timed(label: tuple[str, int], call: Callable[..., Any], *inputs: Timed) -> T
 def given(value: Result) -> Result:
     """The value itself, for a task that only holds or renames it."""
     return value
+
+
+@contextmanager
+def beside_other_tasks() -> Iterator[None]:
+    """Let the worker start its next task while this one waits on a network.
+
+    Only a few tasks at a time may, or a worker would fetch a whole scene before it searched any of it.
+    """
+    if not _WAITING.acquire(blocking=False):
+        yield
+        return
+    try:
+        # Not on a worker, not in Dask's own pool of threads, or already out of it since the last try.
+        with suppress(ValueError, AttributeError, KeyError):
+            secede()
+        yield
+    finally:
+        _WAITING.release()
 
 
 def on_one_thread(call: Callable[..., Result], *inputs: Any) -> Result:
