@@ -8,7 +8,18 @@ import psutil
 
 from benchmarks.harness import print_table
 
-PARTS = ("radon", "gmc", "wake", "cfar", "reading", "scene_run", "scaling", "catalogue_query", "report_page")
+PARTS = (
+    "speed",
+    "radon",
+    "gmc",
+    "wake",
+    "cfar",
+    "reading",
+    "scene_run",
+    "scaling",
+    "catalogue_query",
+    "report_page",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -32,6 +33,8 @@ class Run:
     """Memory is the peak resident size: of the command's own process, and of its largest worker."""
 
     wall_s: float
+    client_cpu_s: float
+    """With that of the scheduler, which a local cluster runs in the same process."""
     client_gb: float
     worker_gb: float
     scenes: int
@@ -54,6 +57,18 @@ def simulated_safe(shape: tuple[int, int], ships: int, cog: bool = False) -> Pat
     if not path.exists():
         simulate_scene(path, shape=shape, ships=ships, wake_fraction=0.5, cog=cog)
     return path
+
+
+def simulated_geotiff(shape: tuple[int, int], ships: int) -> Path:
+    path = data_folder() / f"{shape[0]}x{shape[1]}-{ships}.tif"
+    if not path.exists():
+        simulate_scene(path, shape=shape, ships=ships, sensor="alos-2")
+    return path
+
+
+def small_geotiffs() -> list[Path]:
+    """Five of 256 px, of which one has a ship."""
+    return [simulated_geotiff((256, 256), ships) for ships in (1, 0, 0, 0, 0)]
 
 
 def usual_size(quick: bool) -> tuple[tuple[int, int], int]:
@@ -83,20 +98,39 @@ def timed_run(
     return _run(sources, workers, config or {}, {}, python)
 
 
+def run_on_copies(
+    originals: Sequence[Path], copies: int, workers: int = 2, python: str = sys.executable
+) -> Run:
+    """A product under many names makes as many scenes."""
+    with tempfile.TemporaryDirectory(dir=data_folder()) as folder:
+        for number in range(copies):
+            original = originals[number % len(originals)]
+            _load_into_page_cache(original)
+            if original.is_dir():
+                name = f"S1A_IW_GRDH_1SDV_20240501T060000_20240501T060025_{number:06d}_0683A1_AB12.SAFE"
+                shutil.copytree(original, Path(folder) / name, copy_function=os.link)
+            else:
+                (Path(folder) / f"{number:04d}.tif").hardlink_to(original)
+        run = timed_run([folder], workers, python=python)
+    if run.scenes != copies:
+        raise RuntimeError(f"{run.scenes} of {copies} scenes were done")
+    return run
+
+
 def first_run_s() -> tuple[float, float]:
     """A tiny scene straight after installing, when kernels must be compiled, and again."""
     with tempfile.TemporaryDirectory() as empty_cache:
-        first, second = (_run([_tiny_scene()], 2, {}, {"NUMBA_CACHE_DIR": empty_cache}) for _ in range(2))
+        first, second = (_run([tiny_scene()], 2, {}, {"NUMBA_CACHE_DIR": empty_cache}) for _ in range(2))
     return first.wall_s, second.wall_s
 
 
-def _tiny_scene() -> Path:
+def tiny_scene() -> Path:
     return simulated_safe((800, 800), 2)
 
 
 @cache
 def _compile_kernels(python: str) -> None:
-    _run([_tiny_scene()], 1, {}, {}, python)
+    _run([tiny_scene()], 1, {}, {}, python)
 
 
 def _load_into_page_cache(source: Path) -> None:
@@ -121,10 +155,9 @@ def _run(
         with log.open("w") as stream:
             start_s = time.perf_counter()
             # Not in the checkout, whose package would shadow that of another Python.
-            process = psutil.Popen(
-                command, stdout=stream, stderr=stream, cwd=scratch, env={**os.environ, **environment}
-            )
-            peaks = _peak_bytes(process)
+            variables = variables_for(python, {**os.environ, **environment})
+            process = psutil.Popen(command, stdout=stream, stderr=stream, cwd=scratch, env=variables)
+            peaks, client_cpu_s = _watch(process)
             wall_s = time.perf_counter() - start_s
         if process.returncode:
             raise subprocess.SubprocessError(log.read_text()[-2000:])
@@ -134,15 +167,23 @@ def _run(
     stage_s = pd.DataFrame(map(json.loads, scenes["timings"])).sum().to_dict()
     memory_gb = peaks.pop(process.pid) / 1e9, max(peaks.values()) / 1e9
     counts = len(scenes), int(scenes["ship_count"].sum()), int(scenes["wake_count"].sum())
-    return Run(wall_s, *memory_gb, *counts, stage_s)
+    return Run(wall_s, client_cpu_s, *memory_gb, *counts, stage_s)
 
 
-def _peak_bytes(process: psutil.Popen) -> dict[int, int]:
-    """Sample each process of a command until it exits."""
+def variables_for(python: str, variables: Mapping[str, str]) -> dict[str, str]:
+    """Another Python must not find this checkout on its path."""
+    return {
+        name: value for name, value in variables.items() if name != "PYTHONPATH" or python == sys.executable
+    }
+
+
+def _watch(process: psutil.Popen) -> tuple[dict[int, int], float]:
+    """Until a command exits: the peak bytes of each of its processes, and the CPU time of the first."""
     peaks: dict[int, int] = {}
-    family, samples = [process], 0
+    family, samples, cpu_s = [process], 0, 0.0
     while process.poll() is None:
         with suppress(psutil.NoSuchProcess):
+            cpu_s = sum(process.cpu_times()[:2])
             # Finding children costs a hundred times more than a sample.
             family = family if samples % 20 else [process, *process.children(recursive=True)]
         for member in family:
@@ -150,7 +191,7 @@ def _peak_bytes(process: psutil.Popen) -> dict[int, int]:
                 peaks[member.pid] = max(peaks.get(member.pid, 0), member.memory_info().rss)
         samples += 1
         time.sleep(_SAMPLE_S)
-    return peaks
+    return peaks, cpu_s
 
 
 def rows_of(parts: Mapping[str, Part], quick: bool, names: Iterable[str] = ()) -> Iterator[Row]:

@@ -1,12 +1,14 @@
-"""One simulated Sentinel-1 scene through `wakeflow run`: time, memory, workers, layouts and traffic."""
+"""One simulated Sentinel-1 scene through `wakeflow run`: its stages, layouts and traffic."""
 
 import json
 import os
+import shutil
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import rasterio
@@ -14,21 +16,12 @@ import shapely
 
 from benchmarks import runs
 from benchmarks.harness import Row
-from tests.support.stac import Web
+from tests.support.range_server import serve
 from wakeflow import open_scene
 
 _TRAFFIC_SHAPE, _TRAFFIC_SHIPS = (8_350, 12_500), 50
 # A slanting coast, as (row, col) in shares of the image: the land lies to its left.
 _LAND = ((0, 0), (0, 0.25), (1, 0.55), (1, 0))
-_SERVERS = {
-    "striped": [
-        ("VV+VH", "many ranges a request"),
-        ("VV+VH", "one range a request"),
-        ("VV+VH", "one range a request, whole_rows"),
-        ("VV", "many ranges a request"),
-    ],
-    "COG": [("VV+VH", "one range a request"), ("VV", "one range a request")],
-}
 
 
 def cold_run(quick: bool) -> Iterator[Row]:
@@ -52,33 +45,6 @@ def cold_run(quick: bool) -> Iterator[Row]:
     yield Row("Each stage's share of that run", f"its {2 * run.wall_s:.0f} core-seconds", shares)
 
 
-def beside_release(quick: bool) -> Iterator[Row]:
-    """Taking turns, and the best of each, since the same code varies by a tenth from run to run."""
-    work = "The same scene beside an earlier release"
-    if not (python := os.environ.get("WAKEFLOW_RELEASE_PYTHON")):
-        yield Row(work, "", "not measured: set WAKEFLOW_RELEASE_PYTHON to a Python that has the release")
-        return
-    safe = runs.simulated_safe(*runs.usual_size(quick))
-    pairs = [
-        (runs.timed_run([safe]), runs.timed_run([safe], python=python)) for _ in range(1 if quick else 3)
-    ]
-    own, release = (min(each, key=lambda run: run.wall_s) for each in zip(*pairs, strict=True))
-    beside = f"{release.wall_s:.1f} s, {release.worker_gb:.2f} GB a worker, {release.wakes} wakes"
-    ratio = release.wall_s / own.wall_s
-    measured = f"{ratio:.2f}× as fast: {own.wall_s:.1f} s, {own.worker_gb:.2f} GB, {own.wakes} wakes"
-    yield Row(work, beside, measured)
-
-
-def one_worker(quick: bool) -> Iterator[Row]:
-    two, one = (
-        runs.usual_run(quick),
-        runs.timed_run([runs.simulated_safe(*runs.usual_size(quick))], workers=1),
-    )
-    ratio = one.wall_s / two.wall_s
-    beside = f"1 worker: {one.wall_s:.1f} s, {one.worker_gb:.2f} GB"
-    yield Row("The same scene on 2 workers", beside, f"{ratio:.2f}× faster", "1.7×", ratio >= 1.7)
-
-
 def layouts(quick: bool) -> Iterator[Row]:
     safe = runs.simulated_safe(*runs.usual_size(quick), cog=True)
     striped, cog = runs.usual_run(quick), runs.timed_run([safe])
@@ -94,33 +60,55 @@ def first_run(quick: bool) -> Iterator[Row]:
     )
 
 
+class Traffic(NamedTuple):
+    requests: int
+    over_sea: float
+    """Every byte served, metadata included, over the bytes of the sea part of the rasters."""
+
+    def __str__(self) -> str:
+        return f"{self.over_sea:.2f}× the sea's bytes in {self.requests:,} requests"
+
+
+def traffic_beside_land(
+    quick: bool,
+    cog: bool = False,
+    has_vh: bool = True,
+    joins_ranges: bool = False,
+    python: str = sys.executable,
+) -> Traffic:
+    """What a run on a scene that is 60% sea asks of a server. Buckets take one range a request."""
+    safe = runs.simulated_safe(*(runs.usual_size(quick) if quick else (_TRAFFIC_SHAPE, _TRAFFIC_SHIPS)), cog)
+    with tempfile.TemporaryDirectory(dir=safe.parent) as scratch, serve(scratch) as server:
+        server.joins_ranges = joins_ranges
+        served, mask = Path(scratch) / safe.name, Path(scratch) / "land.geojson"
+        shutil.copytree(
+            safe, served, copy_function=os.link, ignore=None if has_vh else shutil.ignore_patterns("*-vh-*")
+        )
+        sea_bytes = _write_land(mask, safe) * sum(
+            path.stat().st_size for path in served.glob("measurement/*")
+        )
+        url = f"{server.url}/{safe.name}/manifest.safe"
+        runs.timed_run([url], config={"land": {"mask": str(mask)}}, python=python)
+        requests, size_bytes = server.totals()
+    return Traffic(requests, size_bytes / sea_bytes)
+
+
 def traffic(quick: bool) -> Iterator[Row]:
-    """Every byte served counts, metadata included."""
-    size = runs.usual_size(quick) if quick else (_TRAFFIC_SHAPE, _TRAFFIC_SHIPS)
-    for layout in ("striped", "COG"):
-        safe = runs.simulated_safe(*size, cog=layout == "COG")
-        with closing(Web()) as web, tempfile.TemporaryDirectory() as scratch:
-            mask = Path(scratch) / "land.geojson"
-            sea_share = _write_land(mask, safe)
-            web.publish(safe)
-            for polarisations, server in _SERVERS[layout]:
-                if polarisations == "VV":
-                    web.files = {name: content for name, content in web.files.items() if "-vh-" not in name}
-                web.requests, web.bytes_served, web.joins_ranges = [], 0, server == "many ranges a request"
-                options = {"whole_rows": True} if "whole_rows" in server else {}
-                config = {"land": {"mask": str(mask)}, "storage_options": options}
-                runs.timed_run([f"{web.url}/open/{safe.name}/manifest.safe"], config=config)
-                sea_bytes = sea_share * sum(
-                    len(data) for name, data in web.files.items() if name.endswith("tiff")
-                )
-                ratio = web.bytes_served / sea_bytes
-                yield Row(
-                    f"Bytes over HTTP, {polarisations} {layout}, {server}, {runs.describe_size(*size)}",
-                    f"the sea's {sea_share:.0%} of the rasters: {sea_bytes / 1e6:,.0f} MB",
-                    f"{ratio:.2f}× in {len(web.requests):,} requests",
-                    "1.3×",
-                    None if quick else ratio < 1.3,
-                )
+    """The commonest case, striped VV and VH from a bucket, is in the speed table."""
+    for layout, options in {
+        "COG, VV and VH": {"cog": True},
+        "COG, VV only": {"cog": True, "has_vh": False},
+        "striped, VV only": {"has_vh": False},
+        "striped, VV only, many ranges a request": {"has_vh": False, "joins_ranges": True},
+    }.items():
+        found = traffic_beside_land(quick, **options)
+        yield Row(
+            f"Beside land over HTTP: {layout}",
+            "",
+            str(found),
+            "1.3×",
+            None if quick else found.over_sea < 1.3,
+        )
 
 
 def _write_land(path: Path, safe: Path) -> float:
@@ -148,8 +136,6 @@ def _read_and_decode_s(safe: Path) -> float:
 
 PARTS = {
     "cold": cold_run,
-    "release": beside_release,
-    "workers": one_worker,
     "layouts": layouts,
     "first-run": first_run,
     "traffic": traffic,
