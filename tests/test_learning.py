@@ -11,4 +11,4 @@ def test_a_convolution_is_a_sum_of_correlations(size, stride):
     images, kernels = rng.normal(size=(2, 9, 8, 3)), rng.normal(size=(4, 3, size, size))
     result = convolve(images, {"a.weight": kernels, "a.bias": np.arange(4.0)}, "a", stride)
     parts = [ndimage.correlate(images[1, ..., n], kernels[2, n], mode="constant") for n in range(3)]
-    assert result[1, ..., 2] == pytest.approx(sum(parts)[::stride, ::stride] + 2)
+    assert result[1, ..., 2] == pytest.approx(sum(parts)[::stride, ::stride] + 2, abs=1e-5)

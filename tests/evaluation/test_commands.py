@@ -94,7 +94,7 @@ def test_real_rows_can_be_altered_and_ablated(own_samples, capsys):
         evaluate("targets", "--samples", own_samples, "--row", "real-wakes", "--altered", "--ablation") == 0
     )
     rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| Real")]
-    assert len(rows) == 6 and all(row.count("(1 of 1)") == 2 for row in rows)
+    assert len(rows) == 6 and all(row.count("(1 of 1)") == 3 for row in rows)
 
 
 def test_direction_only_labels_get_the_wake_table_and_its_roc(own_samples, capsys):
@@ -139,7 +139,12 @@ def test_the_demo_measures_its_ships_and_can_be_run_twice(tmp_path, capsys):
     for _ in range(2):
         assert main(["demo", "--out", str(tmp_path)]) == 0
         printed = capsys.readouterr().out
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["catalogue", "detections.png", "scene.SAFE"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "catalogue",
+        "detections.png",
+        "scene.SAFE",
+        "simulated-ais.csv",
+    ]
     rows = re.findall(r"found +(\S+) ± \S+ +(\S+) +(\S+) ± \S+ +(\S+)", printed)
     table = pd.DataFrame(rows, columns=["heading", "true_heading", "speed", "true_speed"]).astype(float)
     assert len(table) == 5 and re.search(r"6 +none", printed)

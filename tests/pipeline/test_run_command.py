@@ -153,7 +153,7 @@ def test_an_implausible_number_of_detections_is_announced_before_their_tiles(com
 
 def test_ctrl_c_ends_the_command_and_its_own_cluster_which_listened_on_loopback_only(tmp_path):
     for seed in range(300):
-        np.save(tmp_path / f"{seed}.npy", np.random.default_rng(seed).gamma(4, 1, (48, 48)))
+        np.save(tmp_path / f"{seed}.npy", np.random.default_rng(seed).gamma(4, 0.005, (48, 48)))
     words = [sys.executable, "-m", "wakeflow", "run", "*.npy", "--out", "catalogue", "--workers", "2"]
     # A shell starts background jobs with Ctrl-C ignored, and children inherit that.
     as_in_a_terminal = {

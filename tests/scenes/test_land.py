@@ -11,7 +11,7 @@ import shapely
 from affine import Affine
 from PIL import Image
 
-from tests.support.seas import mapped_product, write_geotiff
+from tests.support.seas import mapped_scene, write_geotiff
 from wakeflow import InputError, open_scene
 from wakeflow.config.land import LandSettings
 from wakeflow.geometry.grid import Window
@@ -40,7 +40,7 @@ def lonlat_of(scene):
     ],
 )
 def test_the_coastline_is_where_the_map_has_it(tmp_path, centre, on_land, at_sea):
-    scene = mapped_product(tmp_path / "a.tif", FLAT, *centre, 800)
+    scene = mapped_scene(tmp_path / "a.tif", FLAT, *centre, 800)
     land = land_in(scene)
     rows, cols = np.rint(scene.wakeflow.geolocation.to_pixel(*np.transpose(on_land + at_sea))).astype(int)
     assert land[rows, cols].tolist() == [True, True, False, False]
@@ -84,7 +84,7 @@ def test_a_salt_pan_is_land():
 
 def test_the_default_buffer_is_100_m(tmp_path):
     """Rockall is 30 m across, and 300 km from other land."""
-    land = land_in(mapped_product(tmp_path / "a.tif", FLAT, -13.6873, 57.5963, 5))
+    land = land_in(mapped_scene(tmp_path / "a.tif", FLAT, -13.6873, 57.5963, 5))
     assert 100 < np.sqrt(land.sum() * 25 / np.pi) < 125
 
 
@@ -100,11 +100,11 @@ def test_open_sea_needs_no_index(tmp_path, monkeypatch):
     cells = np.asarray(Image.open(Path(coastline_module.__file__).with_name("land_cells.png")))
     assert cells[np.minimum(90 - lat, 179).astype(int), np.minimum(lon + 180, 359).astype(int)].all()
     monkeypatch.setattr(coastline_module, "land_index", None)
-    assert land_in(mapped_product(tmp_path / "a.tif", FLAT, -30, 45, 100)) is None
+    assert land_in(mapped_scene(tmp_path / "a.tif", FLAT, -30, 45, 100)) is None
 
 
 def test_without_the_fine_coastline_the_coarse_one_serves(tmp_path, monkeypatch, caplog):
-    scene = mapped_product(tmp_path / "a.tif", FLAT, 11.5, 79, 800)
+    scene = mapped_scene(tmp_path / "a.tif", FLAT, 11.5, 79, 800)
     fine = land_in(scene)
     monkeypatch.setattr(coastline_module, "land_index", lambda: None)
     assert 0 < (land_in(scene) != fine).mean() < 0.1
@@ -163,13 +163,13 @@ def test_unwritable_folders_give_way_to_the_next_and_then_to_memory(tmp_path, bu
 
 
 def test_no_land(tmp_path):
-    assert land_in(mapped_product(tmp_path / "pole.tif", FLAT, 0, 89.9, 500)) is None
-    assert land_in(mapped_product(tmp_path / "greenland.tif", FLAT, -40, 79, 100), mask="None") is None
+    assert land_in(mapped_scene(tmp_path / "pole.tif", FLAT, 0, 89.9, 500)) is None
+    assert land_in(mapped_scene(tmp_path / "greenland.tif", FLAT, -40, 79, 100), mask="None") is None
     assert land_in(open_scene(FLAT)) is None
 
 
 def test_windows_agree_and_the_mask_is_small(tmp_path):
-    land = load_land(LandSettings(), mapped_product(tmp_path / "a.tif", FLAT, 11.5, 79, 800))
+    land = load_land(LandSettings(), mapped_scene(tmp_path / "a.tif", FLAT, 11.5, 79, 800))
     copy = pickle.loads(pickle.dumps(land))
     np.testing.assert_array_equal(copy.window(Window(37, 150, 91, 170)), land.window(WHOLE)[37:150, 91:170])
     assert len(pickle.dumps(land)) < 200_000
@@ -180,7 +180,7 @@ def test_windows_agree_and_the_mask_is_small(tmp_path):
 def test_the_users_mask_and_buffer(tmp_path, name, centre_lon):
     """Land is the north-east quarter, which at 180 lies beyond the antimeridian."""
     scene, west = (
-        mapped_product(tmp_path / "sea.tif", FLAT, centre_lon, 0, 50),
+        mapped_scene(tmp_path / "sea.tif", FLAT, centre_lon, 0, 50),
         (centre_lon + 180) % 360 - 180,
     )
     quarter = gpd.GeoDataFrame(geometry=[shapely.box(west, 0, west + 1, 1)], crs=4326)
@@ -222,4 +222,4 @@ def test_bad_masks_are_named(tmp_path, name, text, message):
     if text:
         (tmp_path / name).write_text(text)
     with pytest.raises(InputError, match=f"{name}: .*{message}"):
-        land_in(mapped_product(tmp_path / "sea.tif", FLAT, 10, 0, 50), mask=str(tmp_path / name))
+        land_in(mapped_scene(tmp_path / "sea.tif", FLAT, 10, 0, 50), mask=str(tmp_path / name))

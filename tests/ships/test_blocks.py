@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import shapely
 
-from tests.support.seas import assert_found, bar, mapped_product, speckle
+from tests.support.seas import assert_found, bar, mapped_scene, speckle
 from wakeflow import detect_ships, open_scene
 from wakeflow.config.ships import ShipSettings
 from wakeflow.geometry.grid import Window
@@ -41,7 +41,7 @@ def power():
 
 @pytest.fixture(scope="module")
 def scene(power, tmp_path_factory):
-    return open_scene(mapped_product(tmp_path_factory.mktemp("blocks") / "sea.tif", power, 179.99, 45, 10))
+    return mapped_scene(tmp_path_factory.mktemp("blocks") / "sea.tif", power, 179.99, 45, 10)
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +59,7 @@ def test_ships_on_block_borders_are_found_once_and_none_on_land(scene, power):
 
 @pytest.mark.parametrize("spacing_m", [10, 1.3])
 def test_any_block_size_gives_exactly_the_same(power, tmp_path, spacing_m):
-    scene = open_scene(mapped_product(tmp_path / "sea.tif", power, -30, 45, spacing_m))
+    scene = mapped_scene(tmp_path / "sea.tif", power, -30, 45, spacing_m)
     # Loose settings add many marginal detections, which any difference between blocks would tip.
     loose = {"false_alarm_rate": 1e-3, "min_contrast_db": 0}
     expected, expected_area = search(scene, **loose)

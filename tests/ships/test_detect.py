@@ -183,4 +183,5 @@ def test_real_lengths_against_ais(samples, band):
         ships = detect_ships(power, pixel_spacing=10)
         off_centre = np.hypot(ships["row"] - power.shape[0] / 2, ships["col"] - power.shape[1] / 2)
         errors_m.append(abs(ships["length_m"][off_centre.idxmin()] - chip.length_m) if len(ships) else 1e3)
-    assert np.median(errors_m) <= 20
+    # A hull that is too small to measure has no length, and counts as a miss.
+    assert np.median(np.nan_to_num(errors_m, nan=1e3)) <= 20

@@ -91,6 +91,6 @@ def test_real_ships_as_calibrated_data(samples):
             as_calibrated(np.asarray(Image.open(folder / name).convert("L")), np.random.default_rng(0))
         )
         counted = ships.drop(flagged(ships, "ghost|doubtful").index)
-        counts += box_counts(counted[["row", "col"]].to_numpy(), boxes.loc[[name]].to_numpy())
+        counts += box_counts(counted[["row", "col"]].to_numpy(), boxes[boxes.index == name].to_numpy())
     found, false, missed = counts
     assert 2 * found / (2 * found + false + missed) >= 0.94

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from tests.support.range_server import serve
-from tests.support.seas import assert_found, mapped_product, speckle
+from tests.support.seas import assert_found, mapped_scene, speckle
 from wakeflow import InputError, open_scene
 from wakeflow.ships.known import read_known_ships
 
@@ -13,7 +13,7 @@ PIXELS = [(10, 20), (50, 90)]
 
 @pytest.fixture
 def scene(tmp_path):
-    return mapped_product(tmp_path / "Strait.tif", speckle((100, 100)), 180, 60, 100)
+    return mapped_scene(tmp_path / "Strait.tif", speckle((100, 100)), 180, 60, 100)
 
 
 def from_text(tmp_path, text):
@@ -72,7 +72,7 @@ def test_other_programs_lists(tmp_path, scene, text, is_true_position):
 
 
 def test_swapped_coordinates_are_pointed_out(tmp_path, caplog):
-    scene = mapped_product(tmp_path / "a.tif", speckle((100, 100)), 4, 54, 100)
+    scene = mapped_scene(tmp_path / "a.tif", speckle((100, 100)), 4, 54, 100)
     assert from_text(tmp_path, "lon,lat\n54,4\n").in_scene(scene).empty
     assert "swapped" in caplog.text
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from wakeflow.simulation.chips import random_chip
-from wakeflow.simulation.looks import Dice, draw_wake, ribbon
+from wakeflow.simulation.looks import Dice, Wakes, draw_wake, ribbon
 
 
 def test_a_ribbon_peaks_at_its_strength():
@@ -15,7 +15,14 @@ def test_a_ribbon_peaks_at_its_strength():
 def test_a_drawn_wake_lies_where_its_trail_says(seed):
     canvas, astern = np.zeros((256, 256), np.float32), np.exp(1j * seed)
     trail = draw_wake(
-        canvas, Dice(np.random.default_rng(seed)), -128 + 128j, astern, -10, 12, 0.05, (0.25,) * 4
+        canvas,
+        Dice(np.random.default_rng(seed)),
+        -128 + 128j,
+        astern,
+        -10,
+        12,
+        0.05,
+        Wakes((0.2,) * 5, (9, 60)),
     )
     points = (np.argwhere(np.abs(canvas) > 0.1 * np.abs(canvas).max()) @ (-1, 1j) - trail.apex) / astern
     far = points[(points.real > 20) & (points.real < 100)]

@@ -6,7 +6,7 @@ from affine import Affine
 from pyproj import CRS
 from scipy.ndimage import gaussian_filter
 
-from wakeflow.scenes.open import open_product
+from wakeflow import open_scene
 
 
 def speckle(shape, seed=0, looks=4.4, blur_px=0.0):
@@ -39,8 +39,8 @@ def write_geotiff(path, values, crs, transform, **profile):
     return path
 
 
-def mapped_product(path, power, lon, lat, spacing_m):
-    """A north-up product centred on a place."""
+def mapped_scene(path, power, lon, lat, spacing_m):
+    """A north-up scene centred on a place."""
     crs = CRS(proj="tmerc", lon_0=lon, lat_0=lat, datum="WGS84").to_wkt()
     left, top = -power.shape[1] * spacing_m / 2, power.shape[0] * spacing_m / 2
-    return open_product(write_geotiff(path, power, crs, Affine(spacing_m, 0, left, 0, -spacing_m, top)))
+    return open_scene(write_geotiff(path, power, crs, Affine(spacing_m, 0, left, 0, -spacing_m, top)))

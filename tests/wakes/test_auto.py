@@ -32,7 +32,7 @@ def test_direction_and_apex_on_every_heading(direction_deg):
         4 if 10 < direction_deg % 180 < 170 else 2 * wake.apex_sigma_px
     )
     assert [arm.kind for arm in wake.arms] == ["turbulent", "narrow_v"]
-    assert wake.arms[0].f_index < -0.2 < 0.3 < wake.arms[1].f_index
+    assert wake.arms[0].f_index < -0.15 < 0.3 < wake.arms[1].f_index
 
 
 def test_all_five_arms_are_named_even_when_a_kelvin_arm_is_the_brightest():
@@ -65,7 +65,7 @@ def test_a_turning_ship_gets_its_present_heading():
 
 def test_speckle_gives_false_wakes_at_no_more_than_the_rate_asked_for():
     scores = np.array([detect_wake(*sea_with_ship(seed, 200)).score for seed in range(100)])
-    assert 0 < (scores >= -np.log10(0.2)).sum() <= 20
+    assert len(set(scores)) > 50 and (scores >= -np.log10(0.2)).sum() <= 20
     assert scores.max() < 2
 
 

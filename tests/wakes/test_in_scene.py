@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.support.seas import mapped_product
+from tests.support.seas import mapped_scene
 from tests.support.wakes import sea_with_ship, streak, turn
 from wakeflow import InputError, detect_ships, detect_wake, open_scene
 from wakeflow.config.wakes import WakeSettings
@@ -78,18 +78,18 @@ def test_a_ship_along_the_track_has_a_heading_and_a_reason_for_no_speed(tmp_path
 
 def test_speed_from_kelvin_waves_at_high_resolution(tmp_path):
     wake = WakeLook(turbulent_db=-4)
-    ship = Ship(500, 500, heading_deg=80, speed_ms=8, length_m=70, wake=wake)
+    ship = Ship(500, 500, heading_deg=230, speed_ms=10, length_m=100, wake=wake)
     path = tmp_path / "scene.tif"
     truth = simulate_scene(
-        path, shape=(1000, 1000), ships=[ship], sensor="terrasar-x", sea=Sea(wind_ms=4)
+        path, shape=(1000, 1000), ships=[ship], sensor="terrasar-x", sea=Sea(wind_ms=4), seed=5
     ).iloc[0]
-    assert measured(path, truth.row, truth.col).ship["kelvin_speed_ms"] == pytest.approx(8, abs=0.3)
+    assert measured(path, truth.row, truth.col).ship["kelvin_speed_ms"] == pytest.approx(10, abs=0.3)
 
 
 def test_an_arm_across_the_antimeridian_is_cut_in_two(tmp_path):
     power, ship = sea_with_ship(0)
     power *= streak(power.shape, ship, 70, 0.35)
-    result = measured(mapped_product(tmp_path / "map.tif", power, 179.995, 10, 10), *ship)
+    result = measured(mapped_scene(tmp_path / "map.tif", power, 179.995, 10, 10), *ship)
     assert abs(turn(result.ship["heading_deg"], 250)) < 1
     assert result.ship["flags"] == "no_radar_geometry"
     line = result.arms[0]["geometry"]

@@ -1,5 +1,6 @@
 """Settings of the wake detectors: `auto`, and the constants of the paper's method."""
 
+from difflib import get_close_matches
 from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -116,5 +117,6 @@ class WakeSettings(Settings):
 
         choices = [prior for prior in PRIORS if prior != "log"]
         if name not in choices:
-            raise ValueError(f"choose from {', '.join(map(repr, choices))}")
+            hint = "".join(f" (did you mean {one!r}?)" for one in get_close_matches(name.lower(), choices, 1))
+            raise ValueError(f"choose from {', '.join(map(repr, choices))}{hint}")
         return name
