@@ -66,9 +66,9 @@ def test_a_commit_can_be_repeated_after_any_write_fails(tmp_path, monkeypatch, f
     writer = CatalogueWriter(tmp_path)
     arguments, write = begin_scene(writer, "a"), Store._write
 
-    def full(store, key, content, replace):
+    def full(store, key, content, **options):
         if lands or failing not in key:
-            write(store, key, content, replace)
+            write(store, key, content, **options)
         if failing in key:
             raise OSError(errno.ENOSPC, "No space left on device")
 

@@ -18,11 +18,13 @@ from tests.support.catalogues import (
 )
 from wakeflow import WakeflowError, open_catalogue
 from wakeflow.catalogue import compact as compaction
+from wakeflow.catalogue.attempt import encode_quicklook
 from wakeflow.catalogue.compact import compact
 from wakeflow.catalogue.journal.steps import COMPACTION_STEPS
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.cli.main import main
 from wakeflow.io.storage import Store
+from wakeflow.scenes.quicklook import Quicklook
 
 HOUR_S = 3600
 
@@ -167,7 +169,11 @@ def test_only_committed_quicklooks_stay(tmp_path):
     writer = CatalogueWriter(tmp_path)
     for name, grey in [("empty", 1), ("empty", 2), ("abandoned", 3)]:
         attempt, *rows = begin_scene(writer, name, 0)
-        attempt.write_quicklook(np.full((2, 2), grey, np.uint8), (1, 0, 4, 0, -1, 52), "EPSG:4326", None)
+        attempt.write_quicklook(
+            encode_quicklook(
+                Quicklook(np.full((2, 2), grey, np.uint8), (1, 0, 4, 0, -1, 52), "EPSG:4326", None)
+            )
+        )
         assert name == "abandoned" or writer.commit(attempt, *rows, replace=True)
     assert compact(writer, HOUR_S).attempts_cleared == 0
     assert compact(writer, 0).attempts_cleared == 2

@@ -13,9 +13,11 @@ import rioxarray
 
 from tests.support.catalogues import begin_scene, commit_scene, made_up_wake
 from wakeflow import open_catalogue
+from wakeflow.catalogue.attempt import encode_quicklook
 from wakeflow.catalogue.export.tables import destination
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.cli.main import main
+from wakeflow.scenes.quicklook import Quicklook
 
 NAMES = ["=SUM(1,2)", '<b>Ærø & \x01\u2028 "Søn"', "a;@b"]
 
@@ -148,7 +150,9 @@ def test_knots_and_both_ways_to_name_the_file(folder, tmp_path):
 def test_a_quicklook_is_a_geotiff_in_decibels(writer, tmp_path):
     grey, transform = np.array([[0, 1, 255]], np.uint8), (0.1, 0, 4, 0, -0.1, 52)
     attempt, *rows = begin_scene(writer, "no ships", 0)
-    attempt.for_tiles().write_quicklook(grey, transform, "EPSG:4326", (-30, -4.6))
+    attempt.for_tiles().write_quicklook(
+        encode_quicklook(Quicklook(grey, transform, "EPSG:4326", (-30, -4.6)))
+    )
     writer.commit(attempt, *rows)
     commit_scene(writer, "old", 0)
     export(writer.store.url, tmp_path / "pictures.tif", "--table", "quicklooks")

@@ -37,7 +37,7 @@ def test_simulated_ships_come_out_with_their_positions_and_headings(clean, truth
     assert degrees_apart(catalogue.ships["heading_deg"], truth["heading_deg"]).max() < 5
     assert set(catalogue.wakes["ship_id"]) == set(catalogue.ships["ship_id"])
     assert catalogue.scenes["sea_area_km2"].tolist() == pytest.approx([117, 36], rel=0.03)
-    assert json.loads(catalogue.scenes["timings"][0]).keys() >= {"open", "read", "search", "wakes"}
+    assert json.loads(catalogue.scenes["timings"][0]).keys() >= {"open", "search", "wakes"}
 
 
 def test_the_quicklook_is_bright_where_the_ships_are(clean):

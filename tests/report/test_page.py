@@ -10,9 +10,11 @@ from PIL import Image
 from tests.support.browser import CHROMIUM, chromium
 from tests.support.catalogues import begin_scene, commit_scene, made_up_scene, made_up_wake
 from wakeflow import open_catalogue
+from wakeflow.catalogue.attempt import encode_quicklook
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.cli.main import main
 from wakeflow.report import page as report_page
+from wakeflow.scenes.quicklook import Quicklook
 
 MARKUP = "</script><script>window.ran=1</script><img src=x onerror=window.ran=1>{{code}}"
 
@@ -247,7 +249,9 @@ def test_the_radar_image_lies_under_the_ships_where_a_scene_has_one(writer, show
     commit_scene(writer, "old", 1, lon=-31.0, lat=45.0)
     attempt, *rows = begin_scene(writer, "new", 1, lon=-30.0, lat=45.0)
     grey = np.repeat(np.array([[200], [40]], np.uint8), 30, axis=0).repeat(60, axis=1)
-    attempt.write_quicklook(grey, (0.01, 0, -30.1, 0, -0.01, 45.5), "EPSG:4326", None)
+    attempt.write_quicklook(
+        encode_quicklook(Quicklook(grey, (0.01, 0, -30.1, 0, -0.01, 45.5), "EPSG:4326", None))
+    )
     writer.commit(attempt, *rows)
     page = show()
     page.wait_for_function("document.querySelector('.leaflet-image-layer[src]')?.naturalWidth > 0")

@@ -153,8 +153,14 @@ def test_the_papers_simulated_case_keeps_visible_kelvin_arms_and_drops_the_other
             assert (wake.direction_deg, wake.flags) == (None, ("one_kelvin_arm",))
 
 
-@pytest.mark.parametrize(("name", "least_deg", "most_deg"), [("terrasarx", 133, 165), ("second", 152, 163)])
-def test_lines_lie_on_the_wakes_of_the_authors_tiles(samples, name, least_deg, most_deg):
-    wake = detect_wake(loadmat(samples / "wakes" / f"authors-{name}.mat")["Image"], method="paper")
+@pytest.mark.parametrize(
+    ("name", "track_deg", "least_deg", "most_deg"),
+    [("terrasarx", 141.5, 139, 162), ("second", 157, 155, 161)],
+)
+def test_lines_lie_on_the_wakes_of_the_authors_tiles(samples, name, track_deg, least_deg, most_deg):
+    tile = loadmat(samples / "wakes" / f"authors-{name}.mat")["Image"]
+    wake = detect_wake(tile, method="paper")
+    assert wake.tile.image.shape == tile.shape
+    assert wake.direction_deg == pytest.approx(track_deg, abs=1)
     assert [arm.kind for arm in wake.arms][:2] == ["turbulent", "narrow_v"]
     assert all(least_deg <= arm.direction_deg <= most_deg for arm in wake.arms)

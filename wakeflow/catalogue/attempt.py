@@ -87,18 +87,17 @@ class Attempt:
         arrays = {"image": wake.tile.image, "mask": wake.tile.mask}
         if wake.estimate is not None:
             arrays["estimate"] = wake.estimate.values
-        for name, values in arrays.items():
-            shape = self.estimate_shape if name == "estimate" else (self.tile_px, self.tile_px)
-            tile_store.write_pixels(self.store, tiles_key(self.name), name, index, values, shape)
-        self.store.put(self._note_key(index), json.dumps(_details(wake), default=_plain).encode())
+        shapes = dict.fromkeys(arrays, (self.tile_px, self.tile_px)) | {"estimate": self.estimate_shape}
+        group = tiles_key(self.name)
+        self.store.put_all(dict(tile_store.chunk_file(group, n, index, arrays[n], shapes[n]) for n in arrays))
+        note = json.dumps(_details(wake), default=_plain).encode()
+        self.store.put(self._note_key(index), note, is_scratch=True)
 
-    def write_quicklook(
-        self, grey: np.ndarray, transform: Sequence[float], crs: str, db_range: tuple[float, float] | None
-    ) -> None:
-        """Store the scene's picture, from any worker. ``Quicklook`` describes the arguments."""
+    def write_quicklook(self, geotiff: bytes) -> None:
+        """Store the scene's picture, as ``encode_quicklook`` made it."""
         self.require_permit()
-        self.store.put(quicklook_key(self.name), _geotiff(Quicklook(grey, tuple(transform), crs, db_range)))
-        self.store.put(f"{notes_key(self.name)}/quicklook", b"")
+        self.store.put(quicklook_key(self.name), geotiff)
+        self.store.put(f"{notes_key(self.name)}/quicklook", b"", is_scratch=True)
 
     def quicklook(self) -> str | None:
         """The picture's path within the catalogue, if one was written."""
@@ -148,7 +147,7 @@ def decode_quicklook(geotiff: bytes) -> Quicklook:
         return Quicklook(raster.read(1), raster.transform[:6], raster.crs.to_string(), db_range)
 
 
-def _geotiff(quicklook: Quicklook) -> bytes:
+def encode_quicklook(quicklook: Quicklook) -> bytes:
     """The band's scale and offset turn grey into decibels."""
     height, width = quicklook.grey.shape
     layout = {"height": height, "width": width, "count": 1, "dtype": "uint8", "nodata": 0}

@@ -179,11 +179,13 @@ def _is_duplicate(writer: "CatalogueWriter", ships: pd.DataFrame, scenes: pd.Dat
     one_acquisition: dict[frozenset[str], bool] = {}
     groups: dict[int, dict[str, int]] = {}
     for pair in pairs[nearest_first[apart_m[nearest_first] <= SAME_PLACE_M]].tolist():
+        first, second = (groups.get(ship) or {scene_of[ship]: ship} for ship in pair)
+        if not first.keys().isdisjoint(second):
+            continue
         both = frozenset(scene_of[pair])
         if both not in one_acquisition:
             one_acquisition[both] = not _are_two_looks(writer, scenes.loc[scene_of[pair]], ship_ids[pair])
-        first, second = (groups.get(ship) or {scene_of[ship]: ship} for ship in pair)
-        if one_acquisition[both] and first.keys().isdisjoint(second):
+        if one_acquisition[both]:
             joined = first | second
             groups.update(dict.fromkeys(joined.values(), joined))
     duplicate = np.zeros(len(ships), bool)

@@ -8,15 +8,14 @@ with the library's defaults.
 import asyncio
 import io
 import json
-import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import zarr
+from numcodecs import Blosc
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, RangeByteRequest, SuffixByteRequest
 from zarr.codecs import BloscCodec
@@ -31,7 +30,8 @@ Details = Mapping[str, Any]
 """What is known of one tile besides its pixels. Empty for a ship whose tile failed."""
 
 METADATA = "zarr.json"
-_ANY_SHIP_COUNT = 2**31
+_CODEC: Final = "zstd"
+_LEVEL = 1
 
 
 @dataclass(frozen=True)
@@ -79,14 +79,15 @@ def axis_values(details: Details, name: str, length: int) -> np.ndarray:
     return values
 
 
-def write_pixels(
-    store: Store, group: str, name: str, index: int, values: np.ndarray, shape: tuple[int, int]
-) -> None:
-    """Store one array of ship number ``index``, with one request."""
-    array, files = _chunk_encoder(name, shape, threading.get_ident())
-    array[index] = padded(name, values, shape)
-    key, chunk = files.popitem()
-    store.put(f"{group}/{name}/{key}", chunk.to_bytes())
+def chunk_file(
+    group: str, name: str, index: int, values: np.ndarray, shape: tuple[int, int]
+) -> tuple[str, bytes]:
+    """The key and content of one array of ship number ``index``. Zarr's own writer takes twice as long."""
+    whole = padded(name, values, shape)
+    encoded = Blosc(_CODEC, _LEVEL, Blosc.SHUFFLE).encode(
+        whole.astype(whole.dtype.newbyteorder("<"), copy=False)
+    )
+    return f"{group}/{name}/c/{index}/0/0", bytes(encoded)
 
 
 def write_group(
@@ -113,7 +114,7 @@ def write_group(
         add(name, variable, np.array([axis_values(one, name, sizes[variable.dims[1]]) for one in details]))
     add("ship_id", _TEXTS, np.array(ship_ids, object))
     add("details", _TEXTS, np.array([json.dumps(one) for one in details], object))
-    store.map(lambda key: store.put(key, files[key]), files)
+    store.put_all(files)
     root: dict[str, Buffer] = {}
     attributes = {"scene_id": scene_id, "coordinates": " ".join(AXES)}
     zarr.create_group(MemoryStore(root), zarr_format=3, attributes=attributes)
@@ -129,7 +130,7 @@ def _create(variable: Variable, shape: Sequence[int], **layout: Any) -> tuple[za
         shape=tuple(shape),
         dtype=str if is_text else variable.dtype,
         fill_value=variable.fill,
-        compressors=None if is_text else BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+        compressors=None if is_text else BloscCodec(cname=_CODEC, clevel=_LEVEL, shuffle="shuffle"),
         dimension_names=variable.dims,
         attributes=dict(variable.attrs),
         zarr_format=3,
@@ -137,14 +138,6 @@ def _create(variable: Variable, shape: Sequence[int], **layout: Any) -> tuple[za
         config={"write_empty_chunks": True},
         **layout,
     )
-    return array, files
-
-
-@lru_cache(maxsize=256)
-def _chunk_encoder(name: str, shape: tuple[int, int], thread: int) -> tuple[zarr.Array, dict[str, Buffer]]:
-    """Kept, because making an array costs as much as writing a chunk."""
-    array, files = _create(PIXELS[name], (_ANY_SHIP_COUNT, *shape), chunks=(1, *shape))
-    files.clear()
     return array, files
 
 

@@ -52,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     targets.add_argument("--row", action="append", choices=_ROWS, help="measure only this row; repeatable")
     targets.add_argument("--altered", action="store_true", help="also flip, rescale and crop the real images")
-    targets.add_argument("--ablation", action="store_true", help="also run auto without the MAP estimate")
+    targets.add_argument("--ablation", action="store_true", help="also run auto with L1, and with no solver")
 
 
 def main(args: argparse.Namespace) -> int:

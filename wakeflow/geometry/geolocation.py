@@ -1,7 +1,7 @@
 """From pixel centres to longitude and latitude at sea level and back, and a raster's outline."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -81,7 +81,7 @@ class GridGeolocation:
         )
 
     def to_lonlat(self, rows: ArrayLike, cols: ArrayLike) -> Pair:
-        east, north = self._plane(np.asarray(rows, float), np.asarray(cols, float), self._mean_steps())
+        east, north = self._plane(np.asarray(rows, float), np.asarray(cols, float), self._mean_steps)
         angle = np.hypot(east, north)
         axes = earth.local_axes(*self.centre)
         shrink = np.sinc(angle / np.pi)
@@ -91,7 +91,7 @@ class GridGeolocation:
 
     def to_pixel(self, lon: ArrayLike, lat: ArrayLike) -> Pair:
         target = np.stack(_to_plane(self.centre, lon, lat))
-        steps = self._mean_steps()
+        steps = self._mean_steps
         inverse = np.linalg.inv(steps)
         pixel = np.zeros_like(target)
         # The mapping is nearly affine, so each round gains a digit or two.
@@ -110,6 +110,7 @@ class GridGeolocation:
         )
         return east, north
 
+    @cached_property
     def _mean_steps(self) -> np.ndarray:
         """(east, north) by (row, col), over the whole grid."""
         height, width = np.ptp(self.east.rows), np.ptp(self.east.cols)

@@ -18,6 +18,8 @@ import numpy as np
 
 # A gap between two ranges is fetched too if it is this small: a request costs more than it does.
 _FREE_GAP_BYTES, _WASTE_SHARE = 64, 0.1
+# A bucket sends several parts faster than one, and a buffer this small is used again, not paged in afresh.
+_PART_BYTES = 1 << 24
 _PAGE_BYTES = 1 << 14
 # Longer reads are pixels, which nobody asks for twice.
 _MAX_KEPT_BYTES = 1 << 17
@@ -67,14 +69,17 @@ def fetch_ranges(
     """``fetch`` gets a start and a stop for each run of ranges that lie close together."""
     stops = starts + lengths
     runs = _joined(starts, stops, np.maximum(lengths[1:] * _WASTE_SHARE, _FREE_GAP_BYTES))
+    runs = np.union1d(runs, 1 + np.flatnonzero(np.diff((lengths.cumsum() - 1) // _PART_BYTES)))
     firsts, lasts = starts[runs[:-1]].tolist(), stops[runs[1:] - 1].tolist()
-    pieces = []
+    out, done = np.empty(int(lengths.sum()), np.uint8), 0
     for k, answer in enumerate(fetch(list(zip(firsts, lasts, strict=True)))):
         if len(answer) != lasts[k] - firsts[k]:
             raise ConnectionError("the answer was cut short, or the file has changed")
         run, view = slice(runs[k], runs[k + 1]), memoryview(answer)
-        pieces += [view[a:b] for a, b in zip(starts[run] - firsts[k], stops[run] - firsts[k], strict=True)]
-    return np.frombuffer(bytearray().join(pieces), np.uint8)
+        for start, length in zip((starts[run] - firsts[k]).tolist(), lengths[run].tolist(), strict=True):
+            out.data[done : done + length] = view[start : start + length]
+            done += length
+    return out
 
 
 class PagedFile(io.RawIOBase):

@@ -402,9 +402,17 @@ class Store:
             found = [replace(file, key=f"{folder}/{file.key}".strip("/")) for file in location._files()]
             return [file if file.modified_s else self._dated(file) for file in found]
 
-    def put(self, key: str, content: bytes) -> None:
-        """Write or replace a file. A reader sees the old content or the new."""
-        self._write(key, content, replace=True)
+    def put(self, key: str, content: bytes, is_scratch: bool = False) -> None:
+        """Write or replace a file. A reader sees the old content or the new.
+
+        A scratch file need not outlast a power cut, so the disk is not waited for.
+        """
+        self._write(key, content, replace=True, is_scratch=is_scratch)
+
+    def put_all(self, files: Mapping[str, bytes]) -> None:
+        """``put`` side by side: even on a disk, most of a write is the wait for it to be safe."""
+        with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
+            list(pool.map(self.put, files, files.values()))
 
     def create(self, key: str, content: bytes) -> bool:
         """Write a file unless it exists. Of several writers, exactly one gets True."""
@@ -450,7 +458,7 @@ class Store:
     def _dated(self, file: StoredFile) -> StoredFile:
         return replace(file, modified_s=_seconds(self.root.fs.modified((self.root / file.key).path)))
 
-    def _write(self, key: str, content: bytes, replace: bool) -> None:
+    def _write(self, key: str, content: bytes, replace: bool, is_scratch: bool = False) -> None:
         with self._at(key, "write") as file:
             fs, path = file.fs, file.path
             if self._uploads_whole:
@@ -466,7 +474,7 @@ class Store:
                 raise NotADirectoryError("a file stands where a folder is needed") from error
             try:
                 if file.is_local:
-                    _write_local(Path(temporary), Path(path), content, replace)
+                    _write_local(Path(temporary), Path(path), content, replace, is_scratch)
                 else:
                     fs.pipe_file(temporary, content)
                     if not replace and fs.exists(path):
@@ -490,12 +498,12 @@ class Store:
             raise explained from error
 
 
-def _write_local(temporary: Path, target: Path, content: bytes, replace: bool) -> None:
+def _write_local(temporary: Path, target: Path, content: bytes, replace: bool, is_scratch: bool) -> None:
     with temporary.open("wb") as file:
         file.write(content)
         file.flush()
-        # Otherwise a power cut can leave the final name on an empty file.
-        os.fsync(file.fileno())
+        if not is_scratch:  # or a power cut can leave the final name on an empty file
+            os.fsync(file.fileno())
     if replace:
         temporary.replace(target)
         return

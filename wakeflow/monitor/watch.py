@@ -155,7 +155,7 @@ class Watch:
     def _sort(self, source: Source, now_s: float, plan: Plan, done: Mapping[str, str | None]) -> None:
         sighting = self._seen.setdefault(source.name, _Sighting("", now_s))
         # Another copy, or another command, may have done what failed here.
-        if sighting.failures and source.scene_id in done:
+        if sighting.failures and source.scene_id and source.scene_id in done:
             sighting.is_done = source.assets is not None or done[source.scene_id] != source.name
         # A STAC item is published after its files.
         if source.assets is None:

@@ -142,7 +142,7 @@ class Archive:
         resume = self._resume
         comparison = resume.comparison(source, (yield from work.open()))
         scene = work.scene
-        found = yield from work.ask(comparison.identify)
+        found = yield from work.ask(comparison.identify_for_run)
         scene_id = scene["scene_id"] = found.scene_id
         if scene_id in self._in_hand:
             self._postponed.append(source)

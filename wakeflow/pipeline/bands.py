@@ -3,6 +3,7 @@
 Blocks overlap by their halos, and tiles lie inside blocks. Read one by one, they would fetch and decode a
 strip or a COG tile several times. Instead a raster is read in bands that follow its storage layout. Bands
 stay on the workers, and a task gets the cut-outs of its windows. A band goes with the last task to need it.
+Uncompressed files on a disk need no bands: there, any window costs only its own bytes.
 """
 
 from collections import defaultdict
@@ -27,7 +28,7 @@ _MIN_CELL_PX = 128
 _PART_ROW_CELL = (32, 256)
 _BAND_PX = 28_000_000
 # Over the sea part of a scene's rasters: the most that is read to save requests.
-_ALLOWANCE = 1.25
+_ALLOWANCE = 1.2
 _RECTANGLES_AT_ONCE = 8
 
 
@@ -38,6 +39,12 @@ class Layout:
     shape: tuple[int, int]
     block_shape: tuple[int, int]
     reads_part_rows: bool
+    is_local: bool = False
+
+    @classmethod
+    def of(cls, scene: xr.Dataset) -> "Layout":
+        product = scene.wakeflow.product
+        return cls(product.shape, product.native_block_shape, product.reads_part_rows, _is_local(scene))
 
     @property
     def cell_shape(self) -> tuple[int, int]:
@@ -130,6 +137,8 @@ class Bands:
 
     def cover(self, cells: np.ndarray) -> None:
         """Add bands for those of the cells that no band holds yet."""
+        if self._layout.reads_part_rows and self._layout.is_local:
+            return
         wanted = cells & ~self._covered
         if self._layout.reads_part_rows:
             wanted = self._allowance.widened(wanted)
@@ -206,9 +215,13 @@ class _HeldRaster:
         return whole
 
 
+def _is_local(scene: xr.Dataset) -> bool:
+    return all(file.is_local for file in scene.wakeflow.files)
+
+
 def _read_band(polarisation: str, rectangles: list[Window], scene: xr.Dataset) -> Pixels:
     read = partial(scene.wakeflow.read_raw, polarisation=polarisation)
-    if all(file.is_local for file in scene.wakeflow.files):
+    if _is_local(scene):
         values = list(map(read, rectangles))
     else:
         with beside_other_tasks(), ThreadPoolExecutor(_RECTANGLES_AT_ONCE) as threads:

@@ -128,6 +128,12 @@ class Comparison:
         is_changed = any(stored.scene_id == scene_id for stored in self.own)
         return Identity(scene_id, stamp, self._fingerprint(scene, files) if self.own else None, is_changed)
 
+    def identify_for_run(self, scene: xr.Dataset) -> Identity:
+        """With the fingerprint too if the scene must be new, which saves a trip to the worker."""
+        found = self.identify(scene)
+        is_new = not (self.last or self.own or self.namesake)
+        return found._replace(fingerprint=self.fingerprint(scene)) if is_new else found
+
     def fingerprint(self, scene: xr.Dataset) -> str | None:
         return self._fingerprint(scene, self._files(scene))
 

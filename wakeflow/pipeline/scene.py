@@ -98,14 +98,9 @@ class SceneRun:
         self.was_read = True
         if on_ships:
             on_ships(len(found.targets))
-        ship_ids = [target.ship["ship_id"] for target in found.targets]
-        begin = partial(writer.begin, self.scene["scene_id"], ship_ids, *storage_shapes(tasks.settings.wakes))
-        [self._attempt] = yield [Task("commit", begin)]
-        written = yield [
-            *self._reporting(self._tile_tasks(found.targets, bands), 0.5),
-            *self._picture_task(found),
-        ]
-        self.measured = written[: len(found.targets)]
+        yield [Task("commit", partial(self._begin, found))]
+        assert self._attempt is not None
+        self.measured = yield self._reporting(self._tile_tasks(found.targets, bands), 0.5)
         self.scene |= {"error": _tile_errors(self.measured), "timings": self.stage_seconds}
         ships = [one.ship for one in self.measured]
         arms = [arm for one in self.measured for arm in one.arms]
@@ -122,6 +117,13 @@ class SceneRun:
         if self._attempt is not None:
             self._setup.writer.discard(self._attempt)
             self._attempt = None
+
+    def _begin(self, found: Found) -> None:
+        ship_ids = [target.ship["ship_id"] for target in found.targets]
+        shapes = storage_shapes(self._tasks.settings.wakes)
+        self._attempt = self._attempt or self._setup.writer.begin(self.scene["scene_id"], ship_ids, *shapes)
+        if found.picture is not None:
+            self._attempt.write_quicklook(found.picture)
 
     def _plan(self) -> Steps[SearchPlan]:
         tasks, options = self._tasks, self._setup.config.storage_options
@@ -150,7 +152,8 @@ class SceneRun:
         # If the tiles come from the same pixels, those stay on the cluster.
         is_shared = plan.polarisation == self.scene["polarisations"][0]
         kept = [Task("read", read, is_kept=True) for read in searched.reads if is_shared]
-        progress = self._reporting([Task("ships", tasks.task("ships", len, one)) for one in searches], 0)
+        # The last search's end is told by the ships' coming.
+        progress = self._reporting([Task("ships", tasks.task("ships", len, one)) for one in searches[:-1]], 0)
         found, *others = yield [Task("ships", tasks.found(scene_id, searches)), *kept, *progress]
         searched.reads = others[: len(kept)]
         if not is_shared:
@@ -160,27 +163,16 @@ class SceneRun:
     def _tile_tasks(self, targets: Sequence[Target], bands: dict[str, Bands]) -> list[Task]:
         """Empties ``bands``: from here on, only the tasks keep pixels alive."""
         assert self._attempt is not None
-        tasks, attempt = self._tasks, self._attempt.for_tiles()
-        tiles = tasks.tiles(targets, bands)
+        tiles = self._tasks.tiles(targets, bands, self._attempt.for_tiles())
         bands.clear()
         return [
-            Task(
-                "wakes",
-                tasks.task("store", partial(stages.store_tile, attempt, target), tasks.scene, tile),
-                if_fatal=partial(self._give_up, target),
-            )
+            Task("wakes", tile, if_fatal=partial(self._give_up, target))
             for target, tile in zip(targets, tiles, strict=True)
         ]
 
-    def _picture_task(self, found: Found) -> list[Task]:
-        if found.picture is None or self._attempt is None:
-            return []
-        write = partial(self._attempt.for_tiles().write_quicklook, *found.picture)
-        return [Task("store", self._tasks.task("store", write))]
-
     def _give_up(self, target: Target, fatal_key: Any) -> Delayed | None:
         """A ship whose own tile kills workers is recorded without it. Any other killer fails the scene."""
-        if stage_of(fatal_key) not in ("wakes", "store"):
+        if stage_of(fatal_key) != "wakes":
             return None
         return self._tasks.task(
             "store", partial(stages.give_up, target, "worker_killed", _KILLED), self._tasks.scene

@@ -11,6 +11,7 @@ import shapely
 import xarray as xr
 from scipy.spatial import KDTree
 
+from wakeflow.catalogue.attempt import Attempt, encode_quicklook
 from wakeflow.config.scenes import SceneSettings
 from wakeflow.config.ships import ShipSettings
 from wakeflow.config.wakes import WakeSettings
@@ -27,7 +28,6 @@ from wakeflow.wakes.records import Point
 from wakeflow.wakes.tile import other_ships
 
 if TYPE_CHECKING:
-    from wakeflow.catalogue.attempt import Attempt
     from wakeflow.scenes.sources.source import Source
     from wakeflow.ships.known import KnownShips
 
@@ -90,7 +90,7 @@ class Found:
 
     targets: list[Target]
     columns: dict[str, Any]
-    picture: quicklook.Quicklook | None = None
+    picture: bytes | None = None
 
 
 def open_source(source: "Source", settings: SceneSettings) -> xr.Dataset:
@@ -108,7 +108,7 @@ def describe(scene: xr.Dataset) -> dict[str, Any]:
 def plan_search(settings: StageSettings, scene: xr.Dataset, land: LandMask) -> SearchPlan:
     sea = blocks.plan_blocks(scene, settings.ships, land, settings.aoi, settings.block_px)
     windows = {block: blocks.block_read_window(scene, block, settings.ships) for block in sea}
-    layout = Layout(scene.wakeflow.shape, scene.wakeflow.native_block_shape, scene.wakeflow.reads_part_rows)
+    layout = Layout.of(scene)
     polarisation = blocks.search_polarisation(scene, settings.ships)
     return SearchPlan(layout, polarisation, windows, layout.sea_cells(windows.values(), land.polygons))
 
@@ -136,11 +136,15 @@ def found_targets(
     """The ships that the search found, and the sea that it covered."""
     results = [result for group in groups for result in group.results]
     ships, sea_area_km2 = blocks.merge_blocks(scene, results, settings.ships)
-    columns = {"sea_area_km2": sea_area_km2, "sea_px": sum(result.sea_px for result in results)}
+    columns: dict[str, Any] = {
+        "sea_area_km2": sea_area_km2,
+        "sea_px": sum(result.sea_px for result in results),
+    }
     if not columns["sea_px"]:
         columns["unsearched"] = _why_unsearched(settings, scene, land, bool(results))
     picture = quicklook.quicklook(scene, (piece for group in groups for piece in group.pieces), settings.aoi)
-    return Found(list_targets(settings, scene_id, scene, ships, is_known=False), columns, picture)
+    geotiff = None if picture is None else encode_quicklook(picture)
+    return Found(list_targets(settings, scene_id, scene, ships, is_known=False), columns, geotiff)
 
 
 def _why_unsearched(settings: StageSettings, scene: xr.Dataset, land: LandMask, has_blocks: bool) -> str:
@@ -213,10 +217,16 @@ def measure(
         return error
 
 
-def store_tile(
-    attempt: "Attempt", target: Target, scene: xr.Dataset, result: in_scene.ShipResult | Exception
+def measure_and_store(
+    attempt: Attempt,
+    settings: StageSettings,
+    target: Target,
+    scene: xr.Dataset,
+    land: LandMask,
+    *cut_outs: Pixels,
 ) -> Measured:
-    """Write a measured ship's tile, and give its rows."""
+    """Measure a ship, write its tile, and give its rows."""
+    result = measure(settings, target, scene, land, *cut_outs)
     if isinstance(result, Exception):
         return give_up(target, "tile_error", describe_error(result), scene)
     attempt.write_tile(target.index, result.wake)

@@ -12,6 +12,7 @@ import dask
 import pandas as pd
 from dask.delayed import Delayed
 
+from wakeflow.catalogue.attempt import Attempt
 from wakeflow.config.cluster import ExecutionSettings
 from wakeflow.config.load import ConfigSource, load_config
 from wakeflow.errors import InputError
@@ -66,8 +67,14 @@ class SceneTasks(Graph):
         merge = partial(stages.found_targets, self.settings, scene_id)
         return self.task("ships", merge, self.scene, self.land, *searches)
 
-    def tiles(self, targets: Sequence[Target], bands: dict[str, Bands] | None = None) -> list[Delayed]:
-        """One task for each ship. With ``bands`` they share reads; without, each reads only its own tile."""
+    def tiles(
+        self, targets: Sequence[Target], bands: dict[str, Bands] | None = None, attempt: Attempt | None = None
+    ) -> list[Delayed]:
+        """One task for each ship, which also stores its tile if given an attempt.
+
+        With ``bands`` they share reads; without, each reads only its own tile.
+        """
+        work = stages.measure if attempt is None else partial(stages.measure_and_store, attempt)
         if bands:
             for name, windows in _reads(targets).items():
                 bands[name].cover_windows(windows)
@@ -79,9 +86,7 @@ class SceneTasks(Graph):
                 one for name, windows in _reads(batch).items() if bands for one in bands[name].cut(windows)
             ]
             tasks += [
-                self.task(
-                    "wakes", partial(stages.measure, self.settings, target), self.scene, self.land, *cut_outs
-                )
+                self.task("wakes", partial(work, self.settings, target), self.scene, self.land, *cut_outs)
                 for target in batch
             ]
         return tasks

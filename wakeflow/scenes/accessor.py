@@ -28,20 +28,20 @@ class SceneAccessor:
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
         self._resolved: tuple[list[Any], Product] | None = None
+        self._lazy: list[xr.Variable] = []
 
     @property
     def product(self) -> Product:
         """The backend: the reader's own while the dataset is as opened, else one over its arrays."""
         # xarray keeps an accessor for as long as its dataset, which can be assigned to meanwhile.
-        state = [
-            part
-            for variable in self._dataset.variables.values()
-            for part in (variable, variable.data.name if variable.chunks else None)
-        ]
-        earlier = self._resolved[0] if self._resolved else []
-        if self._resolved is None or list(map(id, state)) != list(map(id, earlier)):
-            self._resolved = state, array_product(self._dataset, SceneSettings())
+        if self._resolved is None or list(map(id, self._state())) != list(map(id, self._resolved[0])):
+            self._lazy = [variable for variable in self._dataset.variables.values() if variable.chunks]
+            self._resolved = self._state(), array_product(self._dataset, SceneSettings())
         return self._resolved[1]
+
+    def _state(self) -> list[Any]:
+        """The variables, and the name of each lazy one's graph, which assigning to its pixels changes."""
+        return [*self._dataset.variables.values(), *(getattr(one.data, "name", None) for one in self._lazy)]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "product":

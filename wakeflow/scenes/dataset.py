@@ -133,7 +133,8 @@ def build_dataset(
     variables = {
         name: xr.Variable(dims, wrap(field), attrs, encoding) for name, (field, attrs) in fields.items()
     }
-    link = acquisition.Link(product, dict(xr.Coordinates(coords).copy(deep=True).variables), arrays)
+    as_opened = xr.Coordinates(coords).copy(deep=True).variables
+    link = acquisition.Link(product, {str(name): one for name, one in as_opened.items()}, arrays)
     coords[acquisition.COORDINATE] = acquisition.coordinate(link)
     return xr.Dataset(variables, coords, _scene_attrs(product, main, denoise))
 

@@ -12,6 +12,7 @@ import zlib
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -127,5 +128,6 @@ def _crc(file: Location) -> int:
     for start in range(0, size, _CHUNK_BYTES):
         length = min(_CHUNK_BYTES, size - start)
         # libdeflate's is several times faster than zlib's.
-        crc = imagecodecs.deflate_crc32(file.read_ranges(np.array([start]), np.array([length])), crc)
+        piece: Any = file.read_ranges(np.array([start]), np.array([length]))
+        crc = imagecodecs.deflate_crc32(piece, crc)
     return crc

@@ -5,7 +5,9 @@ mostly in cross-pol, where the sea is dark. With one channel, only a swarm of da
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import compress
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -22,6 +24,7 @@ _OFF_RANGE_DEG = 20.0
 _STRONGEST_DB, _STRONGEST_IN_SWARM_DB = 25.0, 15.0
 _SWARM_RADIUS_PX, _SWARM_SIZE = 300, 6
 _MARGIN_PX = 12
+_READS_AT_ONCE = 16
 
 
 def find_interference(
@@ -46,11 +49,11 @@ def find_interference(
     tree = KDTree(seeds)
 
     if read_both is not None:
-        found[is_dash] = [_lacks_co_pol(ships[index], plan, read_both) for index in np.flatnonzero(is_dash)]
-        near = {index for group in tree.query_ball_point(seeds[found], _SWARM_RADIUS_PX) for index in group}
-        for index in sorted(near):
-            if is_faint[index] and not is_dash[index]:
-                found[index] = _lacks_co_pol(ships[index], plan, read_both)
+        found[is_dash] = _lack_co_pol(compress(ships, is_dash), plan, read_both)
+        is_near = np.zeros(len(ships), bool)
+        is_near[[n for group in tree.query_ball_point(seeds[found], _SWARM_RADIUS_PX) for n in group]] = True
+        is_near &= is_faint & ~is_dash
+        found[is_near] = _lack_co_pol(compress(ships, is_near), plan, read_both)
 
     # Ships at anchor lie parallel too, but they are brighter, wider, and more alike in length.
     is_thin = is_dash & (contrasts_db < _STRONGEST_IN_SWARM_DB) & (widths < 4.5)
@@ -64,13 +67,19 @@ def find_interference(
     return found
 
 
+def _lack_co_pol(ships: Iterable[Candidate], plan: SearchPlan, read_both: ReadBoth) -> list[bool]:
+    """Side by side, since each may wait on a server."""
+    with ThreadPoolExecutor(_READS_AT_ONCE) as threads:
+        return list(threads.map(lambda ship: _lacks_co_pol(ship, plan, read_both), ships))
+
+
 def _lacks_co_pol(ship: Candidate, plan: SearchPlan, read_both: ReadBoth) -> bool:
     """Whether co-pol shows nothing over the hull, where it would have shown a ship's echo."""
     hull, step = ship.hull, plan.step_px
     row, col = round(ship.seed[0] + hull.row), round(ship.seed[1] + hull.col)
     window = Window(row, row + 1, col, col + 1).grown(math.ceil(hull.length_px / 2) + _MARGIN_PX)
     cross, co = read_both(Window(*(edge * step for edge in window)))
-    rows, cols = np.indices(co.shape) // step
+    rows, cols = np.arange(len(co))[:, None] // step, np.arange(co.shape[1]) // step
     gap = np.maximum(*hull.gaps(rows + window.row0 - ship.seed[0], cols + window.col0 - ship.seed[1]))
     has_data = np.isfinite(cross + co)
     on_hull, on_sea = has_data & (gap <= 0), has_data & (gap > 3)

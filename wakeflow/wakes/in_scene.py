@@ -58,8 +58,8 @@ def measure_ship(
 ) -> ShipResult:
     """Find and measure one ship's wake. ``ships`` says whether structures are masked."""
     position = _position(ship)
-    geometry = scene.wakeflow.local_geometry(*position)
     surroundings = scene_surroundings(scene, position, settings, other_ships(position, neighbours))
+    geometry = surroundings.geometry
     wake = find_scene_wake(scene, position, settings, surroundings, land, ships)
     wake = with_motion(with_flags(wake, *flags_of(ship)), geometry)
     row = _imaged_columns(scene, ship, geometry) | {"wake_score": wake.score}
@@ -69,7 +69,7 @@ def measure_ship(
     elif wake.score is not None and "no_co_pol" not in flags:
         row["wake_found"] = False
         flags.append("no_wake")
-    return ShipResult(_flagged(row, flags), [_arm_row(scene, arm) for arm in wake.arms if wake.found], wake)
+    return ShipResult(_flagged(row, flags), _arm_rows(scene, wake), wake)
 
 
 def hull_search_speed_ms(scene: xr.Dataset, ship: Mapping[str, Any], settings: WakeSettings) -> float:
@@ -235,7 +235,16 @@ def _wake_columns(scene: xr.Dataset, geometry: LocalGeometry | None, wake: Wake)
     return row
 
 
-def _arm_row(scene: xr.Dataset, arm: Arm) -> dict[str, Any]:
+def _arm_rows(scene: xr.Dataset, wake: Wake) -> list[dict[str, Any]]:
+    if not (wake.found and wake.arms):
+        return []
+    ends = _lonlat(scene, *(end for arm in wake.arms for end in (arm.start, arm.end)))
+    return [
+        _arm_row(arm, None if ends is None else ends[2 * n : 2 * n + 2]) for n, arm in enumerate(wake.arms)
+    ]
+
+
+def _arm_row(arm: Arm, ends_lonlat: np.ndarray | None) -> dict[str, Any]:
     return {
         "kind": arm.kind,
         "f_index": arm.f_index,
@@ -245,7 +254,7 @@ def _arm_row(scene: xr.Dataset, arm: Arm) -> dict[str, Any]:
         "start_col": arm.start[1],
         "end_row": arm.end[0],
         "end_col": arm.end[1],
-        "geometry": _line(_lonlat(scene, arm.start, arm.end)),
+        "geometry": _line(ends_lonlat),
     }
 
 

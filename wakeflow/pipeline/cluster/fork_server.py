@@ -22,8 +22,6 @@ WORKER_ENVIRONMENT = {
 }
 """What must be set before a worker's Python starts."""
 
-_PRELOADED = ["wakeflow.pipeline.stages", "wakeflow.pipeline.cluster.local", "wakeflow.scenes.sources.expand"]
-
 _is_started = False
 
 
@@ -37,7 +35,7 @@ def start() -> None:
     gc.set_threshold(20_000)
     atexit.register(gc.freeze)
     os.environ.update(WORKER_ENVIRONMENT)
-    forkserver.set_forkserver_preload(_PRELOADED)
+    forkserver.set_forkserver_preload([f"{__package__}.preload"])
     # Inherited, so that an early Ctrl-C prints no traceback from the server.
     on_interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:

@@ -183,7 +183,7 @@ def with_edits(
     if edited is None:
         raise _contradiction(dims)
     sizes_m = [np.hypot(*ground_steps_m(each, rows[0], cols[0])) for each in (edited, axes)]
-    if not np.allclose(*sizes_m, rtol=0.1):
+    if not np.allclose(sizes_m[0], sizes_m[1], rtol=0.1):
         raise _contradiction(dims)
     return replace(product, geolocation=edited)
 

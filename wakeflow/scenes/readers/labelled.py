@@ -65,7 +65,7 @@ def array_product(image: Any, settings: SceneSettings) -> Product:
         each.attrs.get("polarisation") for each in _backscatter(dataset, product.source, settings)
     ]
     return replace(
-        product, identify=partial(_identify, rasters, placing, link and link.product, polarisations)
+        product, identify=partial(_identify, rasters, placing, link.product if link else None, polarisations)
     )
 
 

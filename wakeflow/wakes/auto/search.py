@@ -210,7 +210,7 @@ def _peaks(evidence: np.ndarray, z: np.ndarray) -> np.ndarray:
         for a in np.flatnonzero(is_peak[d]):
             for turn in range(-2, 3):
                 e = (d + turn) % ways
-                for b in range(max(a - 1, 0), min(a + 2, starts)):
+                for b in range(max(int(a) - 1, 0), min(int(a) + 2, starts)):
                     if evidence[e, b] > evidence[d, a] and z[e, b] * z[d, a] > 0:
                         is_peak[d, a] = False
     return np.flatnonzero(is_peak)

@@ -20,7 +20,8 @@ from wakeflow.wakes.records import OTHER_SHIP, OWN_SHIP, Tile
 
 def _edges(first: float, last: float, cells: int, even_within: float) -> np.ndarray:
     """Cell edges that are finest at zero and widen with distance."""
-    return even_within * np.sinh(np.linspace(*np.arcsinh(np.array([first, last]) / even_within), cells + 1))
+    low, high = np.arcsinh(np.array([first, last]) / even_within)
+    return even_within * np.sinh(np.linspace(low, high, cells + 1))
 
 
 # Along and across. The strip starts behind the apex, to show whether the line runs on past the ship.
