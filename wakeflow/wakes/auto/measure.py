@@ -24,6 +24,7 @@ _SIGMA_FACTOR = 0.9
 _LEAST_DIRECTION_SIGMA = math.radians(0.08)
 # A bright ridge may be the track itself or one side of the narrow V, and a V may be lopsided.
 _BRIGHT_SIGMA = math.radians(2.5)
+_AGREEING = math.radians(3)
 # How well the centre of a hull is known across its track: a floor, and a share of the mask's half-width.
 _CENTRE_SIGMA_PX, _CENTRE_SIGMA_PER_WIDTH = 0.08, 0.012
 
@@ -38,6 +39,7 @@ def measure_wake(tile: Tile, images: Contrast, frame: Frame, opinion: Opinion, f
     direction = opinion.direction + angle
     on_axis = opinion.lead.apex + start * unit(opinion.direction + np.pi / 2)
     apex, apex_sigma = _apex(on_axis, direction, covariance, frame)
+    variance = covariance[1, 1] + _disagreement(angle, direction, frame, bool(flags)) ** 2
     wavelength = transverse_wavelength(images, apex, direction)
     arms = (_arm(r, _kind(r, angle), apex, fit.bend or 0, tile, images.sea, *reference) for r in fit.ridges)
     return Wake(
@@ -46,7 +48,7 @@ def measure_wake(tile: Tile, images: Contrast, frame: Frame, opinion: Opinion, f
         direction_deg=math.degrees(direction) % 360,
         apex=tile.to_image(tuple(apex)),
         candidates=tuple(sorted(arms, key=lambda arm: list(_LEAST_Z).index(arm.kind))),
-        direction_sigma_deg=math.degrees(math.hypot(math.sqrt(covariance[1, 1]), _LEAST_DIRECTION_SIGMA)),
+        direction_sigma_deg=math.degrees(math.hypot(math.sqrt(variance), _LEAST_DIRECTION_SIGMA)),
         apex_sigma_px=apex_sigma * tile.step_px,
         kelvin_wavelength_px=wavelength * tile.step_px if wavelength else None,
         flags=flags + (("turning",) if fit.bend else ()),
@@ -125,6 +127,14 @@ def _axis(fit: Fit, sigma: float, leeway: float) -> tuple[float, float, np.ndarr
     ambiguity = np.diag([(first.width / 2) ** 2, max(sigma, _BRIGHT_SIGMA) ** 2 + spread])
     flags = ("bright_only",) if first.amplitude > 0 else ()
     return first.start, angle, _SIGMA_FACTOR**2 * fit.line_covariance(0) + ambiguity, flags
+
+
+def _disagreement(angle: float, direction: float, frame: Frame, is_bright_only: bool) -> float:
+    """A further sigma for a line that may be one edge of a V: the verdict or the hull points elsewhere."""
+    if not is_bright_only:  # a Kelvin arm has a dark trough beside its crest
+        return math.sqrt(max(angle**2 - _AGREEING**2, 0))
+    off_hull = math.asin(abs(math.sin(direction - frame.hull_axis)))
+    return frame.hull_elongation * min(off_hull, _KELVIN_LIMIT) * 0.7
 
 
 def _apex(
