@@ -20,7 +20,7 @@ COPY --from=build /opt/wakeflow /opt/wakeflow
 # Adaptive clusters grow on a short queue. Caches go where any user can write.
 ENV PATH=/opt/wakeflow/bin:$PATH \
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 NUMBA_NUM_THREADS=1 GDAL_NUM_THREADS=1 \
-    MALLOC_TRIM_THRESHOLD_=134217728 MALLOC_MMAP_THRESHOLD_=33554432 \
+    MALLOC_TRIM_THRESHOLD_=134217728 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_ARENA_MAX=1 \
     DASK_DISTRIBUTED__ADAPTIVE__TARGET_DURATION=300ms \
     NUMBA_CACHE_DIR=/tmp/numba MPLCONFIGDIR=/tmp/matplotlib WAKEFLOW_CACHE=/opt/wakeflow-cache
 # Each new pod would otherwise index the coastline. Root must leave no cache in /tmp that others cannot write.

@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 import pytest
 import shapely
@@ -11,7 +13,7 @@ from wakeflow.config.cluster import ExecutionSettings
 from wakeflow.geometry.grid import Window
 from wakeflow.pipeline.bands import Allowance, Bands, Layout, with_cut_outs
 from wakeflow.pipeline.cluster.workers import Graph
-from wakeflow.simulation import simulate_scene
+from wakeflow.simulation import Ship, simulate_scene
 
 SHAPE = (700, 900)
 VALUES = np.arange(1, 1 + SHAPE[0] * SHAPE[1], dtype=np.float32).reshape(SHAPE)
@@ -51,9 +53,9 @@ def test_cut_outs_equal_direct_reads_and_no_stored_block_is_read_twice(wanted, s
     for window in wanted:
         bands.cover(layout.cells([window]))
     blank = open_scene(np.ones_like(VALUES))
-    held = with_cut_outs(blank, [computed(task) for task in bands.cut(wanted)])
-    for window in wanted:
-        assert np.array_equal(held.wakeflow.read_raw(window), VALUES[window.slices])
+    with with_cut_outs(blank, [computed(task) for task in bands.cut(wanted)]) as held:
+        for window in wanted:
+            assert np.array_equal(held.wakeflow.read_raw(window), VALUES[window.slices])
 
 
 def test_cells_of_land_are_left_out_unless_a_tile_needs_them():
@@ -62,12 +64,17 @@ def test_cells_of_land_are_left_out_unless_a_tile_needs_them():
     assert sea.tolist() == [[False, True, True, True]] * 3
     bands = bands_of(scene, layout, sea, 256)
     bands.cover(sea)
-    for_search = with_cut_outs(scene, [computed(task) for task in bands.cut([whole])])
-    assert np.array_equal(for_search.wakeflow.read_raw(whole), np.where(np.arange(900) < 256, 0, VALUES))
+    with with_cut_outs(scene, [computed(task) for task in bands.cut([whole])]) as for_search:
+        assert np.array_equal(for_search.wakeflow.read_raw(whole), np.where(np.arange(900) < 256, 0, VALUES))
     bands.cover(layout.cells([whole]))
     cut_outs = [computed(task) for task in bands.cut([whole])]
-    assert np.array_equal(with_cut_outs(scene, cut_outs).wakeflow.read_raw(whole), VALUES)
+    with with_cut_outs(scene, cut_outs) as held:
+        assert np.array_equal(held.wakeflow.read_raw(whole), VALUES)
     assert sum(map(sizeof, cut_outs)) == pytest.approx(VALUES.nbytes, rel=0.01)
+
+    pixels = weakref.ref(cut_outs[0].pieces[whole][0][1])
+    del cut_outs
+    assert pixels() is None, "the scene must not keep a band alive"
 
 
 def test_strips_are_read_whole_where_that_wastes_least_until_the_allowance_is_spent():
@@ -80,7 +87,11 @@ def test_strips_are_read_whole_where_that_wastes_least_until_the_allowance_is_sp
 
 @pytest.mark.parametrize("cog", [False, True], ids=["striped", "cog"])
 def test_a_run_fetches_each_raster_about_once(run, web, tmp_path, cog):
-    simulate_scene(tmp_path / "scene.SAFE", shape=(1400, 1400), ships=4, cog=cog)
+    # None lies along range, where a hull is read once more to tell it from interference.
+    ships = [
+        Ship(row, col, heading_deg=30, speed_ms=6, length_m=150) for row in (350, 1050) for col in (350, 1050)
+    ]
+    simulate_scene(tmp_path / "scene.SAFE", shape=(1400, 1400), ships=ships, cog=cog)
     web.publish(tmp_path / "scene.SAFE")
     for name, left_out in (("dual", "nothing"), ("single", "-vh-")):
         web.files = {path: content for path, content in web.files.items() if left_out not in path}

@@ -1,4 +1,5 @@
 import threading
+import time
 
 import pytest
 from distributed import Client
@@ -6,6 +7,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import wakeflow
 from wakeflow.pipeline.cluster.connect import map_tasks
+from wakeflow.pipeline.cluster.dispatch import Dispatcher, Task
 from wakeflow.pipeline.cluster.pool import WorkerPool
 from wakeflow.pipeline.cluster.workers import Graph, UnfitWorkerError, beside_other_tasks, on_one_thread
 
@@ -70,9 +72,34 @@ def _search():
     _SEARCHED.set()
 
 
+@pytest.mark.integration
 def test_a_task_that_waits_on_a_network_leaves_its_core_to_the_next():
     options = {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with Client(processes=False, n_workers=1, threads_per_worker=1, set_as_default=False, **options) as one:
         waiting = one.submit(_wait_for_a_server, priority=1)
         one.submit(_search).result()
         assert waiting.result()
+
+
+def _span():
+    start_s = time.monotonic()
+    time.sleep(0.3)
+    return start_s, time.monotonic()
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize(("held_px", "overlap"), [(1, True), (10**9, False)])
+def test_searches_that_hold_many_pixels_take_turns(held_px, overlap):
+    settings, spans = wakeflow.Config().execution, []
+
+    def routine(timings):
+        spans.extend((yield [Task("ships", Graph(settings).task("search", _span), held_px=held_px)]))
+
+    options = {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with (
+        Client(processes=False, n_workers=1, threads_per_worker=2, set_as_default=False, **options) as two,
+        WorkerPool(two, None, 10) as pool,
+    ):
+        Dispatcher(two, pool, settings).run(iter([routine, routine]))
+    first, second = sorted(spans)
+    assert (second[0] < first[1]) == overlap

@@ -6,9 +6,11 @@ stay on the workers, and a task gets the cut-outs of its windows. A band goes wi
 Uncompressed files on a disk need no bands: there, any window costs only its own bytes.
 """
 
+import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -28,7 +30,7 @@ _MIN_CELL_PX = 128
 _PART_ROW_CELL = (32, 256)
 _BAND_PX = 28_000_000
 # Over the sea part of a scene's rasters: the most that is read to save requests.
-_ALLOWANCE = 1.2
+_ALLOWANCE = 1.22
 _RECTANGLES_AT_ONCE = 8
 
 
@@ -130,10 +132,18 @@ class Bands:
         self._layout = layout
         self._allowance = allowance
         self._max_rows = max_rows
-        self._covered = layout.cells([])
+        self.forget()
+
+    def forget(self) -> None:
+        """Let go of the bands so far. What is wanted from here on is read again."""
+        self._covered = self._layout.cells([])
         self._rectangles: list[list[Window]] = []
         self.reads: list[Any] = []
         """A task for each band. Its future can be put in its place."""
+
+    @property
+    def size_px(self) -> int:
+        return sum(math.prod(window.shape) for band in self._rectangles for window in band)
 
     def cover(self, cells: np.ndarray) -> None:
         """Add bands for those of the cells that no band holds yet."""
@@ -180,10 +190,12 @@ class Pixels:
         return Pixels, (self.polarisation, pieces)
 
 
-def with_cut_outs(scene: xr.Dataset, cut_outs: Sequence[Pixels]) -> xr.Dataset:
+@contextmanager
+def with_cut_outs(scene: xr.Dataset, cut_outs: Sequence[Pixels]) -> Iterator[xr.Dataset]:
     """The scene, reading from the cut-outs what they hold. Cells that no band covers are zero."""
     if not cut_outs:
-        return scene
+        yield scene
+        return
     product = scene.wakeflow.product
     held: dict[str, dict[Window, list[Piece]]] = defaultdict(lambda: defaultdict(list))
     for cut_out in cut_outs:
@@ -193,7 +205,12 @@ def with_cut_outs(scene: xr.Dataset, cut_outs: Sequence[Pixels]) -> xr.Dataset:
         name: replace(band, raster=_HeldRaster(band.raster, held[name]))
         for name, band in product.bands.items()
     }
-    return scene.wakeflow.with_backend(replace(product, bands=bands))
+    try:
+        yield scene.wakeflow.with_backend(replace(product, bands=bands))
+    finally:
+        # A dataset and its accessor refer to each other, and would keep whole bands until a full collection.
+        for by_window in held.values():
+            by_window.clear()
 
 
 class _HeldRaster:

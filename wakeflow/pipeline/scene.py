@@ -149,15 +149,16 @@ class SceneRun:
             return found
         searched = bands[plan.polarisation]
         searches = tasks.searches(plan, searched)
-        # If the tiles come from the same pixels, those stay on the cluster.
-        is_shared = plan.polarisation == self.scene["polarisations"][0]
+        # If the tiles come from the same pixels, and those had to be fetched, they stay on the cluster.
+        is_shared = plan.polarisation == self.scene["polarisations"][0] and not plan.layout.is_local
         kept = [Task("read", read, is_kept=True) for read in searched.reads if is_shared]
         # The last search's end is told by the ships' coming.
         progress = self._reporting([Task("ships", tasks.task("ships", len, one)) for one in searches[:-1]], 0)
-        found, *others = yield [Task("ships", tasks.found(scene_id, searches)), *kept, *progress]
+        merged = Task("ships", tasks.found(scene_id, searches), held_px=searched.size_px)
+        found, *others = yield [merged, *kept, *progress]
         searched.reads = others[: len(kept)]
         if not is_shared:
-            del bands[plan.polarisation]  # a tile of a found ship needs only co-pol
+            searched.forget()
         return found
 
     def _tile_tasks(self, targets: Sequence[Target], bands: dict[str, Bands]) -> list[Task]:

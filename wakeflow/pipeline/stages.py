@@ -117,16 +117,17 @@ def search(
     settings: StageSettings, group: Sequence[Window], scene: xr.Dataset, land: LandMask, *cut_outs: Pixels
 ) -> Searched:
     """Search some blocks, and keep a coarse picture of them."""
-    scene, searched = with_cut_outs(scene, cut_outs), Searched()
+    searched = Searched()
 
     def keep_piece(block: Window, window: Window, power: np.ndarray) -> None:
         searched.pieces.append(quicklook.piece_of(scene.wakeflow.shape, block, window, power))
 
-    for block in group:
-        on_power = partial(keep_piece, block)
-        searched.results.append(
-            blocks.search_block(scene, block, settings.ships, land, settings.aoi, on_power=on_power)
-        )
+    with with_cut_outs(scene, cut_outs) as held:
+        for block in group:
+            on_power = partial(keep_piece, block)
+            searched.results.append(
+                blocks.search_block(held, block, settings.ships, land, settings.aoi, on_power=on_power)
+            )
     return searched
 
 
@@ -206,11 +207,12 @@ def measure(
     settings: StageSettings, target: Target, scene: xr.Dataset, land: LandMask, *cut_outs: Pixels
 ) -> in_scene.ShipResult | Exception:
     """Find and measure one ship's wake. A fault of the tile's own is returned, so that it fails alone."""
-    scene, ship = with_cut_outs(scene, cut_outs), target.ship
+    ship, around = target.ship, (target.neighbours, settings.wakes, land, settings.ships)
     try:
-        if target.is_known:
-            ship = in_scene.with_hull(scene, ship, target.neighbours, settings.wakes, land, settings.ships)
-        return in_scene.measure_ship(scene, ship, target.neighbours, settings.wakes, land, settings.ships)
+        with with_cut_outs(scene, cut_outs) as held:
+            if target.is_known:
+                ship = in_scene.with_hull(held, ship, *around)
+            return in_scene.measure_ship(held, ship, *around)
     except OSError:  # the store's fault
         raise
     except Exception as error:

@@ -14,7 +14,7 @@ import asyncio
 import itertools
 import queue
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from concurrent.futures import Future as Pending
 from dataclasses import dataclass, field, replace
@@ -41,6 +41,8 @@ from wakeflow.pipeline.cluster.workers import (
 # Commits that wait side by side share one write.
 _CLIENT_THREADS = 32
 _TICK_S = 0.1
+# Enough to keep a thread searching. Dask would otherwise read every open scene at once.
+_HELD_PX_PER_THREAD = 24_000_000
 
 
 @dataclass(eq=False)
@@ -54,6 +56,8 @@ class Task:
     if_fatal: Callable[[Any], Delayed | None] | None = None
     """What to compute instead, if anything, given the key of a task that kills workers."""
     on_done: Callable[[], None] | None = None
+    held_px: int = 0
+    """The pixels that its inputs bring into the workers' memory."""
 
 
 Routine = Generator[list[Task], list[Any], None]
@@ -115,7 +119,7 @@ class Dispatcher:
                 if not self._steps:
                     return
                 if threads:
-                    self._send()
+                    self._send(threads)
                 self._take_one_result()
         finally:
             self._stop()
@@ -139,7 +143,7 @@ class Dispatcher:
         if lazy := [one for one in tries if isinstance(one.task.work, Delayed)]:
             self._unsent.append(lazy)
 
-    def _send(self) -> None:
+    def _send(self, threads: int) -> None:
         if self._is_on_trial or self._suspects:
             if any(one.future is not None for one in self._running.values()):
                 return
@@ -147,8 +151,12 @@ class Dispatcher:
             if self._suspects:
                 self._try_alone(self._suspects.popleft())
                 return
-        while self._unsent:
-            self._compute(self._unsent.popleft())
+        waiting, self._unsent = sorted(self._unsent, key=lambda tries: tries[0].step.rank), deque()
+        for tries in waiting:
+            if _held_px(tries) and _held_px(self._running.values()) >= threads * _HELD_PX_PER_THREAD:
+                self._unsent.append(tries)
+            else:
+                self._compute(tries)
 
     def _try_alone(self, suspect: _Try) -> None:
         # A round trip, after which Dask has been told to forget the blamed tasks and will take them afresh.
@@ -243,6 +251,10 @@ class Dispatcher:
         self._client_threads.shutdown()
         for step in self._steps.values():
             step.routine.close()
+
+
+def _held_px(tries: Iterable[_Try]) -> int:
+    return sum(one.task.held_px for one in tries)
 
 
 def _outcome(settings: ExecutionSettings, call: Callable[[], Any]) -> tuple[Any, Exception | None]:

@@ -16,6 +16,8 @@ WORKER_ENVIRONMENT = {
     # Dask's default has glibc hand back every array over 64 kB, so each temporary is paged in afresh.
     "MALLOC_TRIM_THRESHOLD_": str(128 * 2**20),
     "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
+    # Each thread's arena would keep that much for itself.
+    "MALLOC_ARENA_MAX": "1",
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
