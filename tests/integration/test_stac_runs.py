@@ -73,12 +73,14 @@ def test_a_search_with_paging_a_429_and_expiring_tokens(web, bucket, safes, tmp_
     assert len(web.asked("/box")) == reads
 
 
-def test_a_refused_signature_is_recorded_without_it(web, safes, tmp_path, capsys):
+def test_a_refused_signature_is_reported_without_it(web, safes, tmp_path, capsys):
     url = f"{web.url}/box/{safes[0][0].name}/manifest.safe?sig=s3cr3t"
     assert main(["run", url, "--out", str(tmp_path / "out")]) == 2
-    scenes = wakeflow.open_catalogue(tmp_path / "out").scenes
-    assert "HTTP 403" in scenes["error"][0]
-    assert "s3cr3t" not in scenes.to_csv() + "".join(capsys.readouterr())
+    said = "".join(capsys.readouterr())
+    assert "HTTP 403" in said and "s3cr3t" not in said
+    stored = [path.read_bytes() for path in (tmp_path / "out").rglob("*") if path.is_file()]
+    assert stored and not any(b"s3cr3t" in content for content in stored)
+    assert "s3cr3t" not in wakeflow.open_catalogue(tmp_path / "out").scenes.to_csv()
 
 
 def test_earth_search_reads_as_a_paying_requester_through_a_slowdown(
@@ -111,7 +113,7 @@ def test_a_dry_run_reads_no_pixels_and_writes_nothing(web, safes, tmp_path, caps
     flags = ["--aoi", "-50,0,-10,60", "--start", "2024-05-01", "--out", str(tmp_path / "out"), "--dry-run"]
     assert main(["run", web.api, *flags]) == 0
     size_kb = (product / "measurement/iw-vv.tiff").stat().st_size / 1000
-    assert capsys.readouterr().out.endswith(f"{product.name}\n1 scene, {size_kb:.1f} kB\n")
+    assert capsys.readouterr().out.endswith(f"{product.name}\nTo do: 1 scene, {size_kb:.1f} kB\n")
     assert web.bytes_served == 1 and not (tmp_path / "out").exists()
 
 

@@ -263,7 +263,8 @@ def test_a_strip_of_a_full_size_scene_needs_little_beyond_its_result(samples):
 def test_a_whole_run_fetches_little_more_than_the_sea(server, tmp_path, cog, joins_ranges):
     """Land takes the far half of every row."""
     server.joins_ranges = joins_ranges
-    ships = [Ship(row, col, 70) for row, col in ((250, 500), (600, 1500), (800, 2100))]
+    # None lies along range, where a hull is read once more to tell it from interference.
+    ships = [Ship(row, col, 30) for row, col in ((250, 500), (600, 1500), (800, 2100))]
     simulate_scene(safe := tmp_path / "a.SAFE", shape=(1024, 5120), ships=ships, cog=cog)
     corners = open_product(safe).geolocation.to_lonlat([-50, -50, 1100, 1100], [2560, 5200, 5200, 2560])
     (land := tmp_path / "land.geojson").write_text(shapely.to_geojson(shapely.Polygon(np.transpose(corners))))

@@ -32,7 +32,7 @@ def computed(task):
 def bands_of(scene, layout, sea, max_rows):
     graph = Graph(ExecutionSettings())
     lazy = graph.task("open", lambda: scene)
-    return Bands(graph, lazy, scene.wakeflow.co_pol, layout, Allowance(sea, 1), max_rows)
+    return Bands(graph, lazy, scene.wakeflow.co_pol, layout, Allowance(sea.sum(), 1), max_rows)
 
 
 @given(
@@ -79,10 +79,10 @@ def test_cells_of_land_are_left_out_unless_a_tile_needs_them():
 
 def test_strips_are_read_whole_where_that_wastes_least_until_the_allowance_is_spent():
     sea = np.arange(10) < np.array([[9], [2], [7], [0], [6]])
-    allowance = Allowance(sea, polarisations=1)
+    allowance = Allowance(sea.sum(), polarisations=1)
     assert allowance.widened(sea).sum(axis=1).tolist() == [10, 2, 10, 0, 6]
     assert np.array_equal(allowance.widened(sea), sea)
-    assert Allowance(sea, polarisations=2).widened(sea).sum(axis=1).tolist() == [10, 10, 10, 0, 10]
+    assert Allowance(sea.sum(), polarisations=2).widened(sea).sum(axis=1).tolist() == [10, 10, 10, 0, 10]
 
 
 @pytest.mark.parametrize("cog", [False, True], ids=["striped", "cog"])

@@ -100,7 +100,7 @@ def test_a_ships_file_counts_by_its_content(run, chips, out, tmp_path, caplog):
     with pytest.raises(InputError, match="known_ships was table"):
         run(chips[0], out.url, ships=tmp_path / "1.csv")
     # Another scene may have a file of its own, but not unnoticed.
-    assert run(chips[1], out.url, ships=tmp_path / "1.csv").ships == 1
+    assert run(chips[1], out.url, ships=tmp_path / "1.csv").set_aside == 1  # it has no hull
     assert "made with other settings" in caplog.text
 
 

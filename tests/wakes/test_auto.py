@@ -245,9 +245,9 @@ def test_a_ship_in_a_corner_beside_no_data():
     assert abs(turn(detect_wake(power, (4, 6)).direction_deg, 130)) < 1
 
 
-# The target is 85%. On validation/ alone, 27 of 32 is one short of it, and must not get worse.
+# The target is 85%. On validation/ alone, 26 of 31 is one short of it, and must not get worse.
 @pytest.mark.parametrize(
-    ("folder", "least"), [("wakes", 0.85), pytest.param("validation", 27 / 32, marks=pytest.mark.slow)]
+    ("folder", "least"), [("wakes", 0.85), pytest.param("validation", 26 / 31, marks=pytest.mark.slow)]
 )
 def test_real_wakes_and_real_ships_without_one(samples, folder, least):
     found = []

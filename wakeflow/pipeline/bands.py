@@ -30,7 +30,7 @@ _MIN_CELL_PX = 128
 _PART_ROW_CELL = (32, 256)
 _BAND_PX = 28_000_000
 # Over the sea part of a scene's rasters: the most that is read to save requests.
-_ALLOWANCE = 1.22
+_ALLOWANCE = 1.28
 _RECTANGLES_AT_ONCE = 8
 
 
@@ -77,6 +77,11 @@ class Layout:
             cells[cells.copy()] = ~shapely.covers(land, shapely.box(left, top, right, bottom))
         return cells
 
+    def sea_count(self, windows: Iterable[Window], land: shapely.Geometry) -> int:
+        """How many of the cells that the windows touch have their middle at sea."""
+        rows, cols = ((np.argwhere(self.cells(windows)) + 0.5) * self.cell_shape).T
+        return int(np.count_nonzero(~shapely.contains_xy(land, cols, rows)))
+
     def bands(self, wanted: np.ndarray, max_rows: int) -> list[list[Window]]:
         """Rectangles that cover the wanted cells and do not overlap, band by band."""
         count = max(1, min(max_rows, _BAND_PX // self.shape[1]) // self.cell_shape[0])
@@ -104,8 +109,8 @@ class Layout:
 class Allowance:
     """What a scene may still read. Part of a strip costs a request a row, and whole strips one for all."""
 
-    def __init__(self, sea: np.ndarray, polarisations: int) -> None:
-        self._cells = _ALLOWANCE * polarisations * sea.sum()
+    def __init__(self, sea_count: int, polarisations: int) -> None:
+        self._cells = _ALLOWANCE * polarisations * sea_count
 
     def widened(self, wanted: np.ndarray) -> np.ndarray:
         """The cells, with as many of their rows made whole as it pays for, the least wasteful first."""

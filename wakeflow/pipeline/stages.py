@@ -49,6 +49,8 @@ class SearchPlan:
     windows: dict[Window, Window]
     """Each block that holds sea, and what is read for it."""
     sea_cells: np.ndarray
+    sea_count: int
+    """The sea's area, in cells."""
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,8 @@ def plan_search(settings: StageSettings, scene: xr.Dataset, land: LandMask) -> S
     windows = {block: blocks.block_read_window(scene, block, settings.ships) for block in sea}
     layout = Layout.of(scene)
     polarisation = blocks.search_polarisation(scene, settings.ships)
-    return SearchPlan(layout, polarisation, windows, layout.sea_cells(windows.values(), land.polygons))
+    cells = layout.sea_cells(windows.values(), land.polygons)
+    return SearchPlan(layout, polarisation, windows, cells, layout.sea_count(windows, land.polygons))
 
 
 def search(

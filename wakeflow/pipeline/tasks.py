@@ -43,7 +43,7 @@ class SceneTasks(Graph):
         self.land: Any = None
 
     def bands(self, plan: SearchPlan, polarisations: Sequence[str]) -> dict[str, Bands]:
-        allowance = Allowance(plan.sea_cells, len(polarisations))
+        allowance = Allowance(plan.sea_count, len(polarisations))
         return {
             name: Bands(self, self.scene, name, plan.layout, allowance, self.settings.block_px)
             for name in polarisations

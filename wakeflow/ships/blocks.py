@@ -5,7 +5,7 @@ the same for any size of block.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -110,8 +110,8 @@ def imaging_of(scene: xr.Dataset, settings: ShipSettings) -> Imaging:
     if centre is not None and centre.azimuth_bearing_deg is not None:
         azimuth_deg = centre.direction_deg(centre.azimuth_bearing_deg)
 
-    def read_both(window: Window) -> tuple[np.ndarray, np.ndarray]:
-        return product.read(window, product.cross_pol, denoise=False), product.read(window, denoise=False)
+    def read_both(window: Window) -> Iterator[np.ndarray]:
+        return (product.read(window, name, denoise=False) for name in (product.co_pol, product.cross_pol))
 
     return Imaging(
         shape=product.shape,

@@ -5,7 +5,7 @@ mostly in cross-pol, where the sea is dark. With one channel, only a swarm of da
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import compress
 
@@ -17,7 +17,7 @@ from wakeflow.geometry.grid import Window
 from wakeflow.ships.candidates import Candidate
 from wakeflow.ships.cfar import SearchPlan
 
-ReadBoth = Callable[[Window], tuple[np.ndarray, np.ndarray]]
+ReadBoth = Callable[[Window], Iterator[np.ndarray]]
 
 # Wide enough for a north-up image whose flight direction is not known.
 _OFF_RANGE_DEG = 20.0
@@ -32,8 +32,8 @@ def find_interference(
 ) -> np.ndarray:
     """Which detections are interference.
 
-    ``read_both`` gives a window's cross-pol and co-pol power, if cross-pol was searched. It is called only
-    for faint dashes along range, and for faint things near those that prove to be interference.
+    ``read_both`` gives a window's co-pol and then its cross-pol power, if cross-pol was searched. It is
+    called only for faint dashes along range, and for faint things near those that prove to be interference.
     """
     found = np.zeros(len(ships), bool)
     lengths, widths, axes_deg, contrasts_db = np.reshape(
@@ -78,17 +78,23 @@ def _lacks_co_pol(ship: Candidate, plan: SearchPlan, read_both: ReadBoth) -> boo
     hull, step = ship.hull, plan.step_px
     row, col = round(ship.seed[0] + hull.row), round(ship.seed[1] + hull.col)
     window = Window(row, row + 1, col, col + 1).grown(math.ceil(hull.length_px / 2) + _MARGIN_PX)
-    cross, co = read_both(Window(*(edge * step for edge in window)))
+    powers = read_both(Window(*(edge * step for edge in window)))
+    co = next(powers)
     rows, cols = np.arange(len(co))[:, None] // step, np.arange(co.shape[1]) // step
     gap = np.maximum(*hull.gaps(rows + window.row0 - ship.seed[0], cols + window.col0 - ship.seed[1]))
-    has_data = np.isfinite(cross + co)
+    has_data = np.isfinite(co)
     on_hull, on_sea = has_data & (gap <= 0), has_data & (gap > 3)
     if not (on_hull.any() and on_sea.any()):
         return False
-    cross_excess = cross[on_hull].mean() - np.median(cross[on_sea])
     low, sea, high = np.quantile(co[on_sea], [0.16, 0.5, 0.84])
     co_excess = co[on_hull].mean() - sea
     # About four pixels share each sample of speckle.
     sigma = (high - low) / 2 / math.sqrt(max(on_hull.sum() / 4, 1))
-    is_unseen = co_excess < max(3 * sigma, sea)
-    return bool(is_unseen and co_excess < 1.5 * cross_excess and co_excess + 2.5 * sigma < 4 * cross_excess)
+    if co_excess >= max(3 * sigma, sea):  # as for nearly every ship, which saves the second read
+        return False
+    cross = next(powers)
+    on_hull, on_sea = (part & np.isfinite(cross) for part in (on_hull, on_sea))
+    if not (on_hull.any() and on_sea.any()):
+        return False
+    cross_excess = cross[on_hull].mean() - np.median(cross[on_sea])
+    return bool(co_excess < 1.5 * cross_excess and co_excess + 2.5 * sigma < 4 * cross_excess)
