@@ -50,6 +50,7 @@ def small_lane():
         {"seed": 2, "look_turn_deg": -90, "centre": (5, 70)},
     ],
 )
+@pytest.mark.slow
 def test_a_busy_lane(tmp_path, lane):
     ships, reports = busy_lane(**lane)
     found, summary = matched(tmp_path, ships, reports)

@@ -142,6 +142,7 @@ def test_a_create_that_loses_to_its_own_retry_is_applied_once(writer, monkeypatc
 
 
 @pytest.mark.parametrize("place", ["disk", "s3"])
+@pytest.mark.integration
 def test_racing_writers_neither_lose_nor_double_a_scene(tmp_path, monkeypatch, request, place):
     monkeypatch.setattr(log, "MAX_SCENES_PER_PART", 2)
     bucket = request.getfixturevalue("bucket") if place == "s3" else None

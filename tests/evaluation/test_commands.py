@@ -45,6 +45,7 @@ def test_a_written_set_scores_like_the_set_itself(tmp_path, capsys):
     assert Image.open(tmp_path / "b" / "roc-arms.png").width > 400
 
 
+@pytest.mark.slow
 def test_the_paper_command_prints_each_experiment(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(experiments, "PRIORS", ("paper:gmc", "paper:lp:0.2"))
     assert evaluate("paper", "--count", 1, "--out", tmp_path) == 0
@@ -135,6 +136,7 @@ def test_bad_usage_gets_one_line(words, message, capsys, monkeypatch):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.integration
 def test_the_demo_measures_its_ships_and_can_be_run_twice(tmp_path, capsys):
     for _ in range(2):
         assert main(["demo", "--out", str(tmp_path)]) == 0

@@ -150,6 +150,7 @@ def test_a_zip_is_inflated_once_and_not_for_opening(zipped, spool, monkeypatch):
     assert len(inflated) == 1
 
 
+@pytest.mark.integration
 def test_a_worker_removes_what_it_unpacked_when_it_ends(zipped, spool, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(spool))
     pool = multiprocessing.get_context("spawn").Pool(1)

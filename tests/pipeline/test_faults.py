@@ -201,6 +201,7 @@ def test_a_signal_stops_the_run_cleanly(cluster, command, run_on, out, clean, sh
         ("raise ModuleNotFoundError('wakeflow')", "does not have wakeflow"),
     ],
 )
+@pytest.mark.integration
 def test_a_worker_with_another_wakeflow_is_named_before_work_starts(
     cluster, run_on, out, tmp_path, stand_in, message
 ):

@@ -149,6 +149,7 @@ def test_an_implausible_number_of_detections_is_announced_before_their_tiles(com
     assert "4 detections in 0.1 million pixels" in first and last.startswith("[1/1]")
 
 
+@pytest.mark.integration
 def test_ctrl_c_ends_the_command_and_its_own_cluster_which_listened_on_loopback_only(tmp_path):
     for seed in range(300):
         np.save(tmp_path / f"{seed}.npy", np.random.default_rng(seed).gamma(4, 0.005, (48, 48)))

@@ -162,6 +162,7 @@ def true_detections(ships, boxes):
 
 
 @pytest.mark.parametrize("change", ["none", "halved and transposed"])
+@pytest.mark.slow
 def test_real_ships(samples, change):
     labels = pd.read_csv(samples / "ships" / "boxes.csv")
     n_true = n_found = 0
@@ -176,6 +177,7 @@ def test_real_ships(samples, change):
 
 
 @pytest.mark.parametrize("band", [0, 1])
+@pytest.mark.slow
 def test_real_lengths_against_ais(samples, band):
     errors_m = []
     for chip in pd.read_csv(samples / "ais-chips" / "ships.csv").query("length_m > 0").itertuples():

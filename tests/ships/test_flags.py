@@ -73,6 +73,7 @@ def test_a_point_has_no_length(spacing_m, gain):
     assert ships[["length_m", "width_m"]].isna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_real_sentinel_1_ships_are_believed(samples):
     count = 0
     for path in sorted((samples / "ais-chips").glob("*.tif")):
@@ -83,6 +84,7 @@ def test_real_sentinel_1_ships_are_believed(samples):
     assert count >= 121
 
 
+@pytest.mark.slow
 def test_real_ships_as_calibrated_data(samples):
     folder, counts = samples / "validation", np.zeros(3)
     boxes = pd.read_csv(folder / "boxes.csv").set_index("image")[["ymin", "xmin", "ymax", "xmax"]]

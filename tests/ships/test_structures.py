@@ -82,6 +82,7 @@ def test_the_sea_is_not_land(feature):
     assert find_structures(sea, 10) is None
 
 
+@pytest.mark.slow
 def test_a_real_harbour_without_georeferencing(samples):
     picture = np.asarray(Image.open(samples / "rasters" / "eobrowser-harbour.png").convert("L"))
     ships = detect_ships(picture)

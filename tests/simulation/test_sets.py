@@ -14,6 +14,7 @@ def one_cycle():
     return [set_tile("five-arm", index) for index in range(28)]
 
 
+@pytest.mark.slow
 def test_the_five_arm_set_has_the_mix_of_the_papers_table(one_cycle):
     sensors = Counter(tile.sensor.name for tile in one_cycle)
     assert sensors == {"terrasar-x": 12, "alos-2": 4, "cosmo-skymed": 4, "sentinel-1": 8}

@@ -63,6 +63,7 @@ def test_a_turning_ship_gets_its_present_heading():
     assert abs(turn(wake.direction_deg, 130)) < 2.5  # the chord lies 7° off
 
 
+@pytest.mark.slow
 def test_speckle_gives_false_wakes_at_no_more_than_the_rate_asked_for():
     scores = np.array([detect_wake(*sea_with_ship(seed, 200)).score for seed in range(100)])
     assert len(set(scores)) > 50 and (scores >= -np.log10(0.2)).sum() <= 20
@@ -246,9 +247,8 @@ def test_a_ship_in_a_corner_beside_no_data():
 
 
 # The target is 85%. On validation/ alone, 26 of 31 is one short of it, and must not get worse.
-@pytest.mark.parametrize(
-    ("folder", "least"), [("wakes", 0.85), pytest.param("validation", 26 / 31, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("folder", "least"), [("wakes", 0.85), ("validation", 26 / 31)])
+@pytest.mark.slow
 def test_real_wakes_and_real_ships_without_one(samples, folder, least):
     found = []
     labels = pd.read_csv(samples / folder / "labels.csv")

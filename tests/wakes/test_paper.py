@@ -47,6 +47,7 @@ def assert_arms(wake, direction_deg, arms=FIVE_ARMS):
 
 
 @pytest.mark.parametrize(("method", "prior"), VARIANTS)
+@pytest.mark.slow
 def test_every_variant_finds_five_arms_at_any_scale(method, prior):
     wake, scaled = (search(paint(125) * scale, method, prior) for scale in (1, 1000))
     assert [arm.kind for arm in wake.arms] == ["turbulent", "narrow_v", "narrow_v", "kelvin", "kelvin"]
@@ -140,6 +141,7 @@ def test_empty_windows_are_refused():
 
 
 @pytest.mark.parametrize("index", [0, 1])
+@pytest.mark.slow
 def test_the_papers_simulated_case_keeps_visible_kelvin_arms_and_drops_the_other(index):
     tile = set_tile("kelvin-only", index)
     for prior in ("gmc", "l1", "tv"):

@@ -79,6 +79,7 @@ def outcome(samples, tmp_path_factory):
     return built, summary, wakeflow.open_catalogue(out)
 
 
+@pytest.mark.integration
 def test_one_run_writes_one_catalogue(outcome):
     built, summary, catalogue = outcome
     assert not summary.failed
