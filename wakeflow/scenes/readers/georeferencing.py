@@ -60,7 +60,7 @@ def read_georeferencing(
         points, points_crs = view.gcps
         if own := [] if points else _tie_points(location, view):
             points, points_crs = own, view.crs
-        doubts = []
+        problems = []
         geolocation: Geolocation | None = None
         is_sentinel_1 = bool(points) and len(description) > 1 and description[0].startswith("Sentinel-1")
         if view.crs and _is_on_earth(view.crs) and not view.transform.is_identity and not own:
@@ -75,9 +75,9 @@ def read_georeferencing(
             geolocation = from_control_points(points, points_crs, shape, shift_px, incidence_deg)
         elif view.crs or not view.transform.is_identity:
             lacks = "transform" if view.transform.is_identity else "CRS"
-            doubts.append(f"it has no {lacks}, so it is read without georeferencing")
+            problems.append(f"it has no {lacks}, so it is read without georeferencing")
         bands = view.descriptions, view.units, view.scales, view.offsets
-        return Georeferencing(geolocation, tags, *bands, is_sentinel_1, tuple(doubts))
+        return Georeferencing(geolocation, tags, *bands, is_sentinel_1, tuple(problems))
 
 
 def _tie_points(location: Location, view: rasterio.DatasetReader) -> list[_TiePoint]:
