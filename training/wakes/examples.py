@@ -52,13 +52,6 @@ class Example:
     def is_searchable(self) -> bool:
         return bool((self.tile.mask == SEA).sum() >= 2000 and (self.tile.mask == OWN_SHIP).any())
 
-    def is_on_track(self, direction: float) -> bool:
-        """Whether the ship has a wake within 20° of this direction."""
-        true_deg = np.angle(self.trail.astern, deg=True) if self.trail else self.direction_deg
-        return true_deg is not None and math.cos(direction - math.radians(true_deg)) > math.cos(
-            math.radians(20)
-        )
-
     def labels(self, lines: list[Candidate]) -> tuple[np.ndarray, np.ndarray]:
         """Whether each candidate lies on the ship's wake, and the turn from it to the track in degrees."""
         ways = np.exp(1j * np.array([line.direction for line in lines]))

@@ -5,6 +5,7 @@ import re
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -84,12 +85,12 @@ class Attempt:
         if wake is None or wake.tile is None:
             return
         self.require_permit()
-        arrays = {"image": wake.tile.image, "mask": wake.tile.mask}
+        chunk = partial(tile_store.chunk_file, tiles_key(self.name), index)
+        square = self.tile_px, self.tile_px
+        chunks = [chunk("image", wake.tile.image, square), chunk("mask", wake.tile.mask, square)]
         if wake.estimate is not None:
-            arrays["estimate"] = wake.estimate.values
-        shapes = dict.fromkeys(arrays, (self.tile_px, self.tile_px)) | {"estimate": self.estimate_shape}
-        group = tiles_key(self.name)
-        self.store.put_all(dict(tile_store.chunk_file(group, n, index, arrays[n], shapes[n]) for n in arrays))
+            chunks.append(chunk("estimate", wake.estimate.values, self.estimate_shape))
+        self.store.put_all(dict(chunks))
         note = json.dumps(_details(wake), default=_plain).encode()
         self.store.put(self._note_key(index), note, is_scratch=True)
 

@@ -1,8 +1,8 @@
 """A scene's tiles as a Zarr v3 group, with one chunk per ship and array.
 
-Zarr encodes into memory and the catalogue's store moves the bytes. So each file appears whole, a worker needs
-no shared state, and the order of writes is ours. Every codec is spelt out, so that the format does not move
-with the library's defaults.
+Files are encoded in memory and the catalogue's store moves the bytes. So each file appears whole, a worker
+needs no shared state, and the order of writes is ours. Every codec is spelt out, so that the format does not
+move with the library's defaults.
 """
 
 import asyncio
@@ -80,9 +80,9 @@ def axis_values(details: Details, name: str, length: int) -> np.ndarray:
 
 
 def chunk_file(
-    group: str, name: str, index: int, values: np.ndarray, shape: tuple[int, int]
+    group: str, index: int, name: str, values: np.ndarray, shape: tuple[int, int]
 ) -> tuple[str, bytes]:
-    """The key and content of one array of ship number ``index``. Zarr's own writer takes twice as long."""
+    """The key and content of ship number ``index``'s chunk, encoded without Zarr's event loop."""
     whole = padded(name, values, shape)
     encoded = Blosc(_CODEC, _LEVEL, Blosc.SHUFFLE).encode(
         whole.astype(whole.dtype.newbyteorder("<"), copy=False)
