@@ -19,7 +19,12 @@ Weights = Mapping[str, np.ndarray]
 def load_weights(package: str, name: str) -> Weights:
     """The arrays of a package's ``.npz`` file as float32, read once per process."""
     with resources.files(package).joinpath(name).open("rb") as file, np.load(file) as arrays:
-        return {key: arrays[key].astype(np.float32) for key in arrays.files}
+        return {key: _in_order_of_use(arrays[key].astype(np.float32)) for key in arrays.files}
+
+
+def _in_order_of_use(values: np.ndarray) -> np.ndarray:
+    """The same array. A convolution's is laid out as ``convolve`` needs it, which spares a copy."""
+    return values.transpose(2, 3, 1, 0).copy().transpose(3, 2, 0, 1) if values.ndim == 4 else values
 
 
 def dense(values: np.ndarray, weights: Weights, layer: str) -> np.ndarray:

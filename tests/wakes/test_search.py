@@ -6,7 +6,7 @@ from tests.support.wakes import sea_with_ship, streak, turn
 from wakeflow.wakes.auto.contrast import contrast
 from wakeflow.wakes.auto.frame import ship_frame
 from wakeflow.wakes.auto.search import candidates, search
-from wakeflow.wakes.filters import blur
+from wakeflow.wakes.filters import blur, dilate
 from wakeflow.wakes.records import Surroundings
 from wakeflow.wakes.tile import cut_tile
 
@@ -17,12 +17,27 @@ def searched(power, ship, azimuth_deg=180.0):
     return search(contrast(tile), ship_frame(tile, ship, surroundings, 15))
 
 
+@pytest.mark.parametrize("size", [5, 31, 64, 90])
 @pytest.mark.parametrize("sigma_px", [1.0, 3.6, 16.0])
-def test_blur_is_gaussian(sigma_px):
-    image = np.random.default_rng(0).random((90, 90), np.float32)
+def test_blur_is_gaussian(sigma_px, size):
+    image = np.random.default_rng(0).random((size, size), np.float32)
     assert blur(image, sigma_px) == pytest.approx(
         ndimage.gaussian_filter(image, sigma_px, mode="constant"), abs=0.01
     )
+
+
+def test_dilation_is_scipys():
+    seeds, within = np.random.default_rng(0).random((2, 40, 37)) < np.array([0.01, 0.6])[:, None, None]
+    for limit in (None, within):
+        assert (dilate(seeds, 3, limit) == ndimage.binary_dilation(seeds, iterations=3, mask=limit)).all()
+
+
+def test_the_strongest_line_that_a_tile_can_hold_keeps_its_sign():
+    power, ship = sea_with_ship(0, 340)
+    power[int(ship[0]) - 1 : int(ship[0]) + 2, int(ship[1]) + 12 :] = 1e-9
+    best = candidates(searched(power, ship))[0]
+    assert best.z < -20
+    assert abs(turn(np.degrees(best.direction), 90)) <= 1.5
 
 
 @pytest.mark.parametrize(("azimuth_deg", "direction_deg"), [(180, 70), (90, 200), (347, 260), (35, 140)])

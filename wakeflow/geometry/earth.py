@@ -17,10 +17,13 @@ LIGHT_SPEED_MS = 299792458.0
 
 def local_axes(lon: ArrayLike, lat: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Unit vectors east, north and up."""
-    lam, phi = np.broadcast_arrays(np.radians(lon), np.radians(lat))
-    east = np.stack([-np.sin(lam), np.cos(lam), np.zeros_like(lam)], axis=-1)
-    up = np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)], axis=-1)
-    north = np.stack([-np.sin(phi) * np.cos(lam), -np.sin(phi) * np.sin(lam), np.cos(phi)], axis=-1)
+    lam, phi = np.radians(lon), np.radians(lat)
+    sin_lam, cos_lam, sin_phi, cos_phi = np.sin(lam), np.cos(lam), np.sin(phi), np.cos(phi)
+    # Filled in place, since for the usual few points stacking would take most of the time.
+    east, north, up = np.zeros((3, *np.broadcast(lam, phi).shape, 3), np.result_type(lam, phi))
+    east[..., 0], east[..., 1] = -sin_lam, cos_lam
+    north[..., 0], north[..., 1], north[..., 2] = -sin_phi * cos_lam, -sin_phi * sin_lam, cos_phi
+    up[..., 0], up[..., 1], up[..., 2] = cos_phi * cos_lam, cos_phi * sin_lam, sin_phi
     return east, north, up
 
 

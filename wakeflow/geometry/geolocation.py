@@ -83,10 +83,9 @@ class GridGeolocation:
     def to_lonlat(self, rows: ArrayLike, cols: ArrayLike) -> Pair:
         east, north = self._plane(np.asarray(rows, float), np.asarray(cols, float), self._mean_steps)
         angle = np.hypot(east, north)
-        axes = earth.local_axes(*self.centre)
-        shrink = np.sinc(angle / np.pi)
-        parts = (east * shrink, north * shrink, np.cos(angle))
-        x, y, z = (sum(part * axis[k] for part, axis in zip(parts, axes, strict=True)) for k in range(3))
+        shrink = np.sin(angle + 1e-300) / (angle + 1e-300)
+        east, north, up = east * shrink, north * shrink, np.cos(angle)
+        x, y, z = (east * a + north * b + up * c for a, b, c in self._axes)
         return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
 
     def to_pixel(self, lon: ArrayLike, lat: ArrayLike) -> Pair:
@@ -111,6 +110,11 @@ class GridGeolocation:
         return east, north
 
     @cached_property
+    def _axes(self) -> list[list[float]]:
+        """(x, y, z) by the centre's (east, north, up)."""
+        return np.transpose(earth.local_axes(*self.centre)).tolist()
+
+    @cached_property
     def _mean_steps(self) -> np.ndarray:
         """(east, north) by (row, col), over the whole grid."""
         height, width = np.ptp(self.east.rows), np.ptp(self.east.cols)
@@ -124,7 +128,7 @@ class GridGeolocation:
 
 def _within_margin(positions: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     margin = _MARGIN * (nodes[-1] - nodes[0])
-    return np.clip(positions, nodes[0] - margin, nodes[-1] + margin)
+    return np.minimum(np.maximum(positions, nodes[0] - margin), nodes[-1] + margin)
 
 
 def _centre(lon: np.ndarray, lat: np.ndarray) -> tuple[float, float]:

@@ -49,8 +49,9 @@ def thinned(count: int, most: int) -> np.ndarray:
 
 def bracket(nodes: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cell that holds each position, and how far across it; beyond 0 to 1 outside the nodes."""
-    cell = np.clip(np.searchsorted(nodes, positions, side="right") - 1, 0, len(nodes) - 2)
-    return cell, (positions - nodes[cell]) / (nodes[cell + 1] - nodes[cell])
+    cell = nodes[1:-1].searchsorted(positions, "right")
+    first = nodes[cell]
+    return cell, (positions - first) / (nodes[1:][cell] - first)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import pairwise, repeat
 from multiprocessing.util import Finalize
 from pathlib import Path
 from typing import IO
@@ -48,18 +49,19 @@ def _joined(starts: np.ndarray, stops: np.ndarray, max_gap: np.ndarray | int) ->
 def read_local_ranges(path: str, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Read straight into the result, with no buffer between."""
     out = np.empty(int(lengths.sum()), np.uint8)
-    view, done = out.data, 0
     runs = _joined(starts, starts + lengths, 0)
-    starts, stops = starts[runs[:-1]], (starts + lengths)[runs[1:] - 1]
+    edges, view = np.r_[0, lengths.cumsum()][runs].tolist(), out.data
+    parts, firsts = [(view[start:stop],) for start, stop in pairwise(edges)], starts[runs[:-1]].tolist()
     with io.FileIO(path) as file:
-        for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
-            file.seek(start)
-            end = done + stop - start
-            while done < end:
-                count = file.readinto(view[done:end])
-                if not count:
+        # A window's rows are so short that each system call counts. Windows has no preadv.
+        if hasattr(os, "preadv") and sum(map(os.preadv, repeat(file.fileno()), parts, firsts)) == len(out):
+            return out
+        for (part,), first in zip(parts, firsts, strict=True):
+            file.seek(first)
+            while part:
+                if not (count := file.readinto(part)):
                     raise EOFError
-                done += count
+                part = part[count:]
     return out
 
 

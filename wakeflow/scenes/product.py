@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
+from functools import cached_property
 
 import numpy as np
 import shapely
@@ -104,7 +105,7 @@ class Product:
         """Whether a narrow window of a full-width strip costs only its own bytes."""
         return all(getattr(band.raster, "reads_part_rows", False) for band in self.bands.values())
 
-    @property
+    @cached_property
     def pixel_spacing_m(self) -> tuple[float, float] | None:
         """Metres per row and per column at the centre."""
         if self.geolocation is None:

@@ -8,6 +8,7 @@ import numpy as np
 import shapely
 import xarray as xr
 
+from wakeflow.compiled import kernel
 from wakeflow.geometry.angles import wrap_deg
 from wakeflow.geometry.grid import Table, Window
 
@@ -37,8 +38,23 @@ def piece_of(shape: tuple[int, int], block: Window, window: Window, power: np.nd
     first_row, first_col = -(-block.row0 // cell_px), -(-block.col0 // cell_px)
     rows = np.arange(first_row * cell_px, block.row1, cell_px)[:, None] + within - window.row0
     cols = np.arange(first_col * cell_px, block.col1, cell_px)[:, None] + within - window.col0
-    samples = power.take(rows.ravel(), 0, mode="clip").take(cols.ravel(), 1, mode="clip")
-    return first_row, first_col, samples.reshape(*rows.shape, *cols.shape).mean(axis=1).mean(axis=-1)
+    rows, cols = rows.clip(0, len(power) - 1), cols.clip(0, power.shape[1] - 1)
+    return first_row, first_col, _sampled_means(np.ascontiguousarray(power), rows, cols)
+
+
+@kernel
+def _sampled_means(power: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """means[i, j] is that of the power at each of rows[i] and each of cols[j]."""
+    means, sums = np.zeros((len(rows), len(cols)), np.float32), np.empty(power.shape[1], np.float32)
+    for i in range(len(rows)):
+        sums[:] = 0
+        for row in rows[i]:
+            for col in range(len(sums)):
+                sums[col] += power[row, col]
+        for j in range(len(cols)):
+            for col in cols[j]:
+                means[i, j] += sums[col] / np.float32(rows.shape[1] * cols.shape[1])
+    return means
 
 
 def quicklook(scene: xr.Dataset, pieces: Iterable[Piece], aoi: shapely.Geometry | None) -> Quicklook | None:
@@ -47,26 +63,18 @@ def quicklook(scene: xr.Dataset, pieces: Iterable[Piece], aoi: shapely.Geometry 
     if geolocation is None:
         return None
     cell_px = _cell_px(shape)
-    cells = np.full([-(-size // cell_px) + 2 for size in shape], np.nan, np.float32)
+    cells = np.full([-(-size // cell_px) for size in shape], np.nan, np.float32)
     for row, col, power in pieces:
-        cells[1 + row :, 1 + col :][: power.shape[0], : power.shape[1]] = power
+        cells[row:, col:][: power.shape[0], : power.shape[1]] = power
 
-    lon, lat, transform = _grid(scene, max(cells.shape))
+    lon, lat, transform = _grid(scene, max(cells.shape) + 2)
     nodes = Table.several(
         lambda i, j: geolocation.to_pixel(wrap_deg(lon[0] + j * transform[0]), lat[0] + i * transform[4]),
         (len(lat), len(lon)),
         nodes=33,
     )
-    # The border of `cells` is empty, and stands for everything outside the scene.
-    rows, cols = (
-        np.clip(
-            np.nan_to_num(table.on_grid(np.arange(len(lat)), np.arange(len(lon))) + 0.5) // cell_px + 1,
-            0,
-            size - 1,
-        )
-        for table, size in zip(nodes, cells.shape, strict=True)
-    )
-    power = cells[rows.astype(int), cols.astype(int)]
+    rows, cols = (table.on_grid(np.arange(len(lat)), np.arange(len(lon))) for table in nodes)
+    power = _cells_at(cells, rows, cols, cell_px)
     is_seen = power > 0
     if aoi is not None:
         shapely.prepare(aoi)
@@ -79,6 +87,18 @@ def quicklook(scene: xr.Dataset, pieces: Iterable[Piece], aoi: shapely.Geometry 
     grey = np.zeros(power.shape, np.uint8)
     grey[is_seen] = np.rint(1 + 254 * np.clip((decibels - low) / (high - low), 0, 1))
     return Quicklook(grey, transform, "EPSG:4326", (low, high) if scene.wakeflow.calibrated else None)
+
+
+@kernel
+def _cells_at(cells: np.ndarray, rows: np.ndarray, cols: np.ndarray, cell_px: int) -> np.ndarray:
+    """The cell that holds each position; NaN outside them all."""
+    power = np.full(rows.shape, np.nan, np.float32)
+    for i in range(rows.shape[0]):
+        for j in range(rows.shape[1]):
+            row, col = (rows[i, j] + 0.5) / cell_px, (cols[i, j] + 0.5) / cell_px
+            if 0 <= row < cells.shape[0] and 0 <= col < cells.shape[1]:
+                power[i, j] = cells[int(row), int(col)]
+    return power
 
 
 def _cell_px(shape: tuple[int, int]) -> int:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from wakeflow.compiled import kernel
 from wakeflow.config.ships import ShipSettings
 from wakeflow.ships.cfar import BOXES_PX, Clutter, SearchPlan
 from wakeflow.ships.hull import (
@@ -119,15 +120,24 @@ def _seeds(power: np.ndarray, hits: np.ndarray, corner: Pixel, cell_px: int) -> 
     radius = cell_px // 2 + BOXES_PX[-1] + _SEED_RADIUS_PX
     top, left = (start + cell_px // 2 - radius for start in corner)
     amplitude = smooth_amplitude(cut_square(power, top + radius, left + radius, radius + 1))
-    in_hit = np.zeros(amplitude.shape, bool)
-    for scale, box_px in enumerate(BOXES_PX):
-        _, rows, cols = (hits[hits[:, 0] == scale] - (0, top, left)).T[:, :, None, None]
-        in_hit[rows + np.arange(box_px)[:, None], cols + np.arange(box_px)] = True
-    is_summit = amplitude == ndimage.maximum_filter(amplitude, 2 * _SEED_RADIUS_PX + 1)
-    rows, cols = np.nonzero(in_hit & is_summit)
+    rows, cols = np.nonzero(_summits(amplitude, hits - (0, top, left)))
     peaks = amplitude[rows, cols]
     for index in np.argsort(-peaks, kind="stable"):
         yield (top + int(rows[index]), left + int(cols[index])), float(peaks[index])
+
+
+@kernel
+def _summits(amplitude: np.ndarray, hits: np.ndarray) -> np.ndarray:
+    """The pixels in a hit that none nearby outshines."""
+    is_summit, near = np.zeros(amplitude.shape, np.bool_), _SEED_RADIUS_PX
+    for scale, top, left in hits:
+        is_summit[top : top + BOXES_PX[scale], left : left + BOXES_PX[scale]] = True
+    for row in range(near, amplitude.shape[0] - near):
+        for col in range(near, amplitude.shape[1] - near):
+            for i in range(row - near, row + near + 1):
+                for j in range(col - near, col + near + 1 if is_summit[row, col] else 0):
+                    is_summit[row, col] &= amplitude[i, j] <= amplitude[row, col]
+    return is_summit
 
 
 def _outline(

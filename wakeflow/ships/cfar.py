@@ -11,10 +11,9 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import gammainccinv
 
-from wakeflow.compiled import kernel
+from wakeflow.compiled import inlined, kernel
 from wakeflow.config.ships import ShipSettings
 
 _UNKNOWN_SPACING_LENGTH_PX = 400
@@ -126,8 +125,10 @@ def estimate_clutter(
     without the targets, which matters where no cell is free of them.
     """
     by_cell = (moments if censored is None else censored).reshape(-1, *moments.shape[2:]).transpose(1, 2, 0)
-    pooled = np.zeros(by_cell.shape)
-    _pool(np.ascontiguousarray(by_cell), _sea_cells(moments[0]), pooled)
+    with np.errstate(invalid="ignore"):
+        rms = np.sqrt(moments[0, 2] / moments[0, 0]).astype(np.float32)
+    nearby = _neighbours(rms)
+    pooled = _pool(np.ascontiguousarray(by_cell), nearby, np.sort(nearby), _is_spiky(moments[0]))
     count, total, squares = pooled.transpose(2, 0, 1).reshape(moments.shape).swapaxes(0, 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         mean = total / count
@@ -142,24 +143,6 @@ def estimate_clutter(
         quantiles = _gamma_quantiles(false_alarm_rate / len(BOXES_PX) * 4**scale)
         factors[scale] = 1 + (np.interp(np.log(looks[scale] / skew**2), _LOG_LOOKS, quantiles) - 1) / skew
     return Clutter(mean, looks, mean * factors)
-
-
-def _sea_cells(moments: np.ndarray) -> np.ndarray:
-    """For each cell, which of its neighbours look like plain sea, by the RMS of their power."""
-    count, _, squares = moments
-    with np.errstate(invalid="ignore"):
-        rms = _neighbours(np.sqrt(squares / count).astype(np.float32), np.nan)
-    if (is_zero := rms == 0).any():
-        # Zeros beside a real sea are a margin of no data. Elsewhere they are the background.
-        beside_sea = 3 * (rms > 0).sum(axis=-1, keepdims=True) >= is_zero.sum(axis=-1, keepdims=True)
-        rms = np.where(beside_sea & is_zero, np.float32(np.nan), rms)
-    ranked = np.sort(rms, axis=-1)
-    last = np.isfinite(ranked).sum(axis=-1, keepdims=True) - 1
-    # Only the darker half is used, as a large ship can fill many cells.
-    low, median = (np.take_along_axis(ranked, last * share // 100, axis=-1) for share in (16, 50))
-    limit = median + np.clip(_OUTLIER_SIGMAS * (median - low), 0.15 * median, 1.5 * median)
-    # In an anchorage even the median cell holds a ship, but such cells are spikier than any speckle.
-    return (rms <= limit) & ~(_neighbours(_is_spiky(moments), False) & (rms > 4 * low))
 
 
 def _is_spiky(moments: np.ndarray) -> np.ndarray:
@@ -182,11 +165,6 @@ def _censor(moments: np.ndarray, peaks: np.ndarray, pyramid: list[np.ndarray], c
     return censored
 
 
-def _neighbours(cells: np.ndarray, beyond: float) -> np.ndarray:
-    padded = np.pad(cells, REACH_CELLS, constant_values=beyond)
-    return sliding_window_view(padded, (_SIDE_CELLS, _SIDE_CELLS)).reshape(*cells.shape, -1)
-
-
 @lru_cache(maxsize=32)
 def _gamma_quantiles(probability: float) -> np.ndarray:
     looks = np.exp(_LOG_LOOKS)
@@ -207,16 +185,64 @@ def _boxes_in(image: np.ndarray, cell_px: int, cells: tuple[np.ndarray, ...]) ->
 
 
 @kernel
-def _pool(moments: np.ndarray, is_sea: np.ndarray, pooled: np.ndarray) -> None:
-    """pooled[cell] = Σ moments[neighbour], over the neighbours for which is_sea[cell, neighbour]."""
-    for row in range(is_sea.shape[0]):
-        for col in range(is_sea.shape[1]):
-            for index in range(is_sea.shape[2]):
-                if is_sea[row, col, index]:
-                    other_row = row + index // _SIDE_CELLS - REACH_CELLS
-                    other_col = col + index % _SIDE_CELLS - REACH_CELLS
-                    for part in range(moments.shape[2]):
-                        pooled[row, col, part] += moments[other_row, other_col, part]
+def _neighbours(rms: np.ndarray) -> np.ndarray:
+    """The RMS power of the cells around each cell, along a last axis. Infinite where there is no data."""
+    height, width = rms.shape
+    padded = np.full((height + _SIDE_CELLS, width + _SIDE_CELLS), np.inf, np.float32)
+    for row in range(height):
+        for col in range(width):
+            if rms[row, col] == rms[row, col]:
+                padded[row + REACH_CELLS, col + REACH_CELLS] = rms[row, col]
+    nearby = np.empty((height, width, _SIDE_CELLS**2), np.float32)
+    for row in range(height):
+        for col in range(width):
+            own, zeros, others = nearby[row, col], 0, 0
+            for down in range(_SIDE_CELLS):
+                for right in range(_SIDE_CELLS):
+                    own[down * _SIDE_CELLS + right] = padded[np.uint64(row + down), np.uint64(col + right)]
+            for k in range(_SIDE_CELLS**2):
+                zeros += own[k] == 0
+                others += (own[k] > 0) & (own[k] < np.inf)
+            # Zeros beside a real sea are a margin of no data. Elsewhere they are the background.
+            if 0 < zeros <= 3 * others:
+                for k in range(_SIDE_CELLS**2):
+                    own[k] = own[k] or np.inf
+    return nearby
+
+
+@kernel
+def _pool(moments: np.ndarray, nearby: np.ndarray, ranked: np.ndarray, is_spiky: np.ndarray) -> np.ndarray:
+    """For each cell, the sum of ``moments`` over those of its neighbours that look like plain sea."""
+    height, width = is_spiky.shape
+    pooled = np.zeros(moments.shape)
+    for row in range(height):
+        for col in range(width):
+            last = _SIDE_CELLS**2 - 1
+            while last and ranked[row, col, last] == np.inf:
+                last -= 1
+            # Only the darker half is used, as a large ship can fill many cells.
+            low, median = ranked[row, col, last * 16 // 100], ranked[row, col, last // 2]
+            if median == np.inf:
+                continue
+            limit = median + min(max(_OUTLIER_SIGMAS * (median - low), 0.15 * median), 1.5 * median)
+            sums = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)
+            for down in range(_SIDE_CELLS):
+                for right in range(_SIDE_CELLS):
+                    rms = nearby[row, col, down * _SIDE_CELLS + right]
+                    i, j = np.uint64(row + down - REACH_CELLS), np.uint64(col + right - REACH_CELLS)
+                    # In an anchorage even the median cell holds a ship, but is spikier than any speckle.
+                    if rms <= limit and not (rms > 4 * low and is_spiky[i, j]):
+                        parts = moments[i, j]
+                        sums = _plus(sums[0], parts, 0), _plus(sums[1], parts, 3), _plus(sums[2], parts, 6)
+            for k in range(moments.shape[2]):
+                pooled[row, col, k] = sums[k // 3][k % 3]
+    return pooled
+
+
+@inlined
+def _plus(sums: tuple[float, float, float], parts: np.ndarray, first: int) -> tuple[float, float, float]:
+    """Tuples stay in registers."""
+    return sums[0] + parts[first], sums[1] + parts[first + 1], sums[2] + parts[first + 2]
 
 
 @kernel
@@ -227,39 +253,36 @@ def _measure_boxes(
     n_rows, n_cols = image.shape[0] - 1, image.shape[1] - 1
     if n_cols < 1:
         return
-    # Summing down the columns first keeps the inner loops free of reductions, so that they vectorise.
-    boxes = np.empty(n_cols, np.float32)
-    counts = np.empty(n_cols, np.float32)
-    highest = np.empty(n_cols, np.float32)
-    totals = np.empty(n_cols, np.float64)
-    squares = np.empty(n_cols, np.float64)
-    zero, one, quarter = np.float32(0), np.float32(1), np.float32(0.25)
+    # Summing down the columns first keeps the inner loop free of reductions, so that it runs on vectors.
+    # Taking two rows at a time halves its traffic with these sums.
+    boxes, gap = np.empty(n_cols, np.float32), np.full(n_cols + 1, np.nan, np.float32)
+    counts, highest = np.zeros(n_cols, np.float32), np.zeros(n_cols, np.float32)
+    totals, squares = np.zeros(n_cols), np.zeros(n_cols)
+    zero, quarter = np.float32(0), np.float32(0.25)
     for top in range(0, n_rows, cell_px):
-        for col in range(n_cols):
-            counts[col] = highest[col] = zero
-            totals[col] = squares[col] = 0.0
-        for row in range(top, min(top + cell_px, n_rows)):
-            upper, lower = image[row], image[row + 1]
+        for row in range(top, min(top + cell_px, n_rows), 2):
+            upper, middle = image[row], image[row + 1]
+            lower = image[row + 2] if row + 1 < min(top + cell_px, n_rows) else gap
             for col in range(n_cols):
-                boxes[col] = ((upper[col] + lower[col]) + (upper[col + 1] + lower[col + 1])) * quarter
-            for col in range(n_cols):
-                valid = boxes[col] == boxes[col]
+                first = ((upper[col] + middle[col]) + (upper[col + 1] + middle[col + 1])) * quarter
+                second = ((middle[col] + lower[col]) + (middle[col + 1] + lower[col + 1])) * quarter
+                boxes[col] = first
+                counts[col] += np.float32(first == first) + np.float32(second == second)
                 # Subtracting noise leaves dark sea negative in places, which no gamma distribution is.
-                box = boxes[col] if boxes[col] > zero else zero
-                counts[col] += one if valid else zero
-                highest[col] = box if box > highest[col] else highest[col]
-                totals[col] += box
-                squares[col] += np.float64(box) * np.float64(box)
+                first, second = first if first > zero else zero, second if second > zero else zero
+                higher = first if first > second else second
+                highest[col] = higher if higher > highest[col] else highest[col]
+                totals[col] += np.float64(first) + np.float64(second)
+                squares[col] += np.float64(first) ** 2 + np.float64(second) ** 2
             if row % 2 == 0:
                 half = halved[row // 2]
                 for col in range(half.size):
                     half[col] = boxes[2 * col]
-        cell_row = top // cell_px
         for left in range(0, n_cols, cell_px):
-            cell_col = left // cell_px
-            for col in range(left, min(left + cell_px, n_cols)):
-                moments[0, cell_row, cell_col] += counts[col]
-                moments[1, cell_row, cell_col] += totals[col]
-                moments[2, cell_row, cell_col] += squares[col]
-                if highest[col] > peaks[cell_row, cell_col]:
-                    peaks[cell_row, cell_col] = highest[col]
+            count, total, square, peak = zero, 0.0, 0.0, zero
+            for k in range(np.uint64(left), np.uint64(min(left + cell_px, n_cols))):
+                count, total, square = count + counts[k], total + totals[k], square + squares[k]
+                peak = highest[k] if highest[k] > peak else peak
+            i, j = top // cell_px, left // cell_px
+            moments[0, i, j], moments[1, i, j], moments[2, i, j], peaks[i, j] = count, total, square, peak
+        counts[:], highest[:], totals[:], squares[:] = 0, 0, 0, 0

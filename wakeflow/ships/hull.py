@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from wakeflow.compiled import kernel
+
 _FIRST_RADIUS_PX = 32
 _NEIGHBOURS = np.ones((3, 3), bool)
 _MIN_GAP_PX = 3
@@ -134,11 +136,21 @@ def _link_fragments(
 
 
 def _principal_axis(rows: np.ndarray, cols: np.ndarray, weights: np.ndarray) -> Hull:
-    weights = weights / weights.sum(dtype=float)
-    row, col = float((weights * rows).sum()), float((weights * cols).sum())
-    down, right = rows - row, cols - col
-    twice = math.atan2(-2 * (weights * down * right).sum(), (weights * (down**2 - right**2)).sum())
+    row, col, twice = _moments(rows, cols, weights)
     return Hull(row, col, 0, 0, math.degrees(twice / 2) % 180)
+
+
+@kernel
+def _moments(rows: np.ndarray, cols: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:
+    """The weighted centre, and twice the direction of the long axis."""
+    total = row = col = sine = cosine = 0.0
+    for n in range(len(rows)):
+        total, row, col = total + weights[n], row + rows[n] * weights[n], col + cols[n] * weights[n]
+    row, col = row / total, col / total
+    for n in range(len(rows)):
+        down, right = rows[n] - row, cols[n] - col
+        sine, cosine = sine - 2 * down * right * weights[n], cosine + (down**2 - right**2) * weights[n]
+    return row, col, math.atan2(sine, cosine)
 
 
 def _enclose(rows: np.ndarray, cols: np.ndarray, weights: np.ndarray) -> Hull:
@@ -156,26 +168,35 @@ def _enclose(rows: np.ndarray, cols: np.ndarray, weights: np.ndarray) -> Hull:
     )
 
 
+def _mean(values: np.ndarray, weights: np.ndarray) -> float:
+    return float((values * weights).sum() / weights.sum(dtype=float))
+
+
+def _quantile(values: np.ndarray, share: float) -> float:
+    """For a hull's few values, numpy's own spends a tenth of a millisecond on getting ready."""
+    return float(np.interp(share * (len(values) - 1), np.arange(len(values)), np.sort(values)))
+
+
 def fit_hull(blob: Blob, sea: Sea) -> Hull:
     """The hull within a blob, about its seed: without sidelobes, smear and the blur of the edges."""
     rows, cols, amplitude = blob.rows, blob.cols, blob.amplitude
     # Capped, so that one bright scatterer does not outweigh the rest of the hull.
-    weights = np.minimum(amplitude, np.quantile(amplitude, 0.8)) ** 2
+    weights = np.minimum(amplitude, _quantile(amplitude, 0.8)) ** 2
     keep = np.ones(rows.size, bool)
     for _ in range(3):
         axis = _principal_axis(rows[keep], cols[keep], weights[keep])
         along, across = axis.offsets(rows, cols)
-        spread = math.sqrt(np.average(across[keep] ** 2, weights=weights[keep]))
+        spread = math.sqrt(_mean(across[keep] ** 2, weights[keep]))
         keep = np.abs(across) <= max(2 * spread, 1.0)
     stations = np.round(along[keep] - along[keep].min()).astype(int)
     profile = np.zeros(stations.max() + 1)
     np.maximum.at(profile, stations, amplitude[keep])
     # The ends are cut where the profile falls well below the hull's ordinary level, not below its peak.
-    deck = np.quantile(profile[profile > 0], 0.35)
+    deck = _quantile(profile[profile > 0], 0.35)
     edge = sea.level + 0.6 * (deck - sea.level)
     keep &= amplitude >= min(edge, deck)
     box = _enclose(rows[keep], cols[keep], weights[keep])
     _, across = box.offsets(rows[keep], cols[keep])
-    variance = np.average((across - np.average(across, weights=weights[keep])) ** 2, weights=weights[keep])
+    variance = _mean((across - _mean(across, weights[keep])) ** 2, weights[keep])
     width = math.sqrt(12 * variance + 1)
     return Hull(box.row, box.col, box.length_px, min(width, box.length_px), box.axis_deg)

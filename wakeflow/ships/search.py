@@ -1,7 +1,7 @@
 """The search on arrays: what one block yields, and how blocks become a list of ships."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import ndimage
@@ -17,12 +17,12 @@ from wakeflow.ships.structures import (
     Cells,
     describe_cells,
     find_land,
-    split_cells,
     trace_structures,
 )
 
 # JPEG's ringing leaves clipped pixels a little under white.
 _NEARLY = 0.98
+_PROBE_PX = 128
 
 
 @dataclass(frozen=True)
@@ -53,17 +53,20 @@ def search_power(
     ``white`` is the amplitude at which an 8-bit picture clips. Only pixels that are wanted count as sea.
     """
     core = Window(*np.subtract(block, [window.row0, window.row0, window.col0, window.col0]).tolist())
-    is_sea = np.isfinite(power[core.slices])
-    if not is_sea.any():
+    if (
+        not np.isfinite(power[core.slices][::_PROBE_PX, ::_PROBE_PX]).any()
+        and not np.isfinite(power[core.slices]).any()
+    ):
         return BlockResult()
+    searched = multilook(power, plan.step_px)
+    hits, clutter = find_hits(searched, plan.cell_px, settings.false_alarm_rate, (white or np.inf) ** 2)
+    is_sea = _has_data(power, core, clutter.multilooked[-1], BOXES_PX[-1] * plan.step_px)
     if is_wanted is not True:
         is_sea &= is_wanted
     result = BlockResult(sea_px=int(np.count_nonzero(is_sea)))
     if white is not None and (power[core.slices][is_sea] >= (_NEARLY * white) ** 2).any():
         result = replace(result, white=white)
 
-    searched = multilook(power, plan.step_px)
-    hits, clutter = find_hits(searched, plan.cell_px, settings.false_alarm_rate, (white or np.inf) ** 2)
     on_structure, box_px = np.zeros((0, 0), bool), plan.box_px or 1
     if settings.mask_structures and plan.box_px is not None:
         boxes = clutter.multilooked[BOXES_PX.index(box_px)]
@@ -109,6 +112,14 @@ def select_ships(
     return merge_candidates(candidates, plan, azimuth_deg), max(sea_px, 0)
 
 
+def _has_data(power: np.ndarray, core: Window, boxes: np.ndarray, box_px: int) -> np.ndarray:
+    """Which of the core's pixels hold data. Where the boxes show that all do, none is looked at again."""
+    is_covered = core.row1 <= len(boxes) * box_px and core.col1 <= boxes.shape[1] * box_px
+    if is_covered and np.isfinite(boxes).all():
+        return np.ones(core.shape, bool)
+    return np.isfinite(power[core.slices])
+
+
 def _is_ashore(candidate: Candidate, shore_amplitude: float) -> bool:
     """Whether most rays from it run over land, or one does that is too bright to be its own sidelobe."""
     _, middling, brightest = candidate.ray_amplitudes
@@ -133,12 +144,10 @@ def _with_cells(
     if not masked.size:
         return result
     counted = is_sea[::box_px, ::box_px][: masked.shape[0], : masked.shape[1]]
-    sea_boxes, open_boxes = (
-        split_cells(each, CELL_BOXES, False).sum(axis=2, dtype=np.uint8).sum(axis=2)
-        for each in (counted, counted & ~masked)
-    )
+    sea_boxes = _count_by_cell(counted)
+    open_boxes = _count_by_cell(counted & ~masked) if masked.any() else sea_boxes
     own = _in_steps(core, box_px * CELL_BOXES).slices
-    fields = np.array([*(values[own] for values in astuple(cells)), open_boxes], np.float32)
+    fields = np.array([*(values[own] for values in vars(cells).values()), open_boxes], np.float32)
     # Whether a cell with no sea lies in any block depends on the size of the blocks.
     fields[:, sea_boxes == 0] = np.nan
     return replace(
@@ -147,6 +156,13 @@ def _with_cells(
         cells=fields,
         first_cell=_in_steps(block, box_px * CELL_BOXES)[::2],
     )
+
+
+def _count_by_cell(boxes: np.ndarray) -> np.ndarray:
+    if any(size % CELL_BOXES for size in boxes.shape):
+        boxes = np.pad(boxes, [(0, -size % CELL_BOXES) for size in boxes.shape])
+    down = boxes.reshape(-1, CELL_BOXES, boxes.shape[1]).sum(axis=1, dtype=np.uint8)
+    return down.reshape(len(down), -1, CELL_BOXES).sum(axis=2)
 
 
 def _join_cells(results: Sequence[BlockResult], shape: tuple[int, int], cell_px: int) -> np.ndarray:

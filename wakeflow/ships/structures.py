@@ -92,37 +92,15 @@ def expand(values: np.ndarray, factor: int, shape: tuple[int, ...]) -> np.ndarra
     return values[rows][:, cols]
 
 
-def split_cells(values: np.ndarray, side: int, beyond: float) -> np.ndarray:
-    """An image as (cell row, cell column, row, column), filled up to whole cells with ``beyond``."""
-    if any(size % side for size in values.shape):
-        values = np.pad(values, [(0, -size % side) for size in values.shape], constant_values=beyond)
-    return values.reshape(values.shape[0] // side, side, -1, side).swapaxes(1, 2)
-
-
 def describe_cells(boxes: np.ndarray) -> Cells:
     """The level and texture of each cell of an image of box means."""
-    by_cell = split_cells(boxes, CELL_BOXES, np.nan)
-    ranked = np.sort(by_cell.reshape(*by_cell.shape[:2], -1))
-    count = (ranked == ranked).sum(axis=-1, dtype=np.uint8, keepdims=True)
-    low, median = (np.take_along_axis(ranked, count // part, axis=-1)[..., 0] for part in (8, 2))
+    ranked, count, roughness = _split_boxes(np.ascontiguousarray(boxes, np.float32))
+    ranked.sort()
+    starts = np.arange(0, ranked.size, CELL_BOXES**2).reshape(count.shape)
+    low, median = (ranked.take(starts + count // part) for part in (8, 2))
     # Where noise was subtracted the median can be nothing, and the scatter about it is the steadier level.
     level = np.maximum(median, median - low)
-    level[(count[..., 0] < CELL_BOXES**2 // 4) | (level <= 0)] = np.nan
-
-    # Cells run along the last two axes, so that every sum is over whole planes and in one order.
-    fine = np.maximum(by_cell.transpose(2, 3, 0, 1), np.float32(1e-30), order="C")
-    groups = (fine[::2, ::2] + fine[1::2, ::2]) + (fine[::2, 1::2] + fine[1::2, 1::2])
-    roughness = np.full(level.shape, np.nan, np.float32)
-    for one, other in (
-        (groups[1:], groups[:-1]),
-        (groups[:, 1:], groups[:, :-1]),
-        (groups[1:, 1:], groups[:-1, :-1]),
-        (groups[1:, :-1], groups[:-1, 1:]),
-    ):
-        steps = (np.abs(one - other) / (one + other)).reshape(-1, *level.shape)
-        with np.errstate(invalid="ignore"):
-            mean = sum(np.fmax(steps, 0)) / np.sum(steps == steps, axis=0, dtype=np.float32)
-        roughness = np.fmin(roughness, mean)
+    level[(count < CELL_BOXES**2 // 4) | (level <= 0)] = np.nan
     level_db = _decibels(level)
     return Cells(level_db, np.where(low > 0, level_db - _decibels(low), 0), roughness)
 
@@ -130,11 +108,7 @@ def describe_cells(boxes: np.ndarray) -> Cells:
 def trace_structures(boxes: np.ndarray, cells: Cells, plan: SearchPlan) -> np.ndarray:
     """Which boxes lie on a structure."""
     assert plan.box_px is not None
-    roughness = np.where(np.isnan(cells.level_db + cells.roughness), np.inf, cells.roughness)
-    # The brightest water nearby, so that the windy side of a front is no structure.
-    levels, textures = (_around(values, 2) for values in (cells.level_db, roughness))
-    is_water = textures <= np.maximum(1.2 * _ROUGH, 1.5 * np.fmin.reduce(textures))
-    water_db = np.fmax.reduce(np.where(is_water, levels, np.nan))
+    water_db = _water_levels(cells.level_db, cells.roughness)
     # A box of more than 40 m dilutes a breakwater.
     dilution = np.clip((plan.spacing_m or 0) * plan.box_px / 40, 1, 1.5)
     least = (10 ** ((water_db + _STRUCTURE_DB) / 10) / dilution).astype(np.float32)
@@ -210,6 +184,81 @@ def _local_median(values: np.ndarray, radius: int) -> np.ndarray:
     ranked = np.sort(np.moveaxis(_around(values, radius), 0, -1))
     last = np.maximum(np.count_nonzero(ranked == ranked, axis=-1, keepdims=True) - 1, 0)
     return np.take_along_axis(ranked, last // 2, axis=-1)[..., 0]
+
+
+@kernel
+def _split_boxes(boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cell's boxes along a last axis, with NaN beyond the image; how many hold data; its roughness."""
+    height, width = -(-boxes.shape[0] // CELL_BOXES), -(-boxes.shape[1] // CELL_BOXES)
+    by_cell = np.full((height, width, CELL_BOXES**2), np.nan, np.float32)
+    count, roughness = np.zeros((height, width), np.int64), np.full((height, width), np.nan, np.float32)
+    side, tiny = CELL_BOXES // 2, np.float32(1e-30)
+    # A row of cells runs along the last axis, so that their sums are made side by side.
+    groups, total, pairs = (
+        np.empty((side, side, width), np.float32),
+        np.empty(width, np.float32),
+        np.empty(width, np.float32),
+    )
+    for i in range(height):
+        for down in range(min(CELL_BOXES, len(boxes) - i * CELL_BOXES)):
+            source, target = boxes[i * CELL_BOXES + down], by_cell[i].ravel()[down * CELL_BOXES :]
+            for j in range(np.uint64(len(source) // CELL_BOXES)):
+                for k in range(np.uint64(CELL_BOXES)):
+                    target[j * np.uint64(CELL_BOXES**2) + k] = source[j * np.uint64(CELL_BOXES) + k]
+            for k in range(len(source) % CELL_BOXES):
+                target[(width - 1) * CELL_BOXES**2 + k] = source[(width - 1) * CELL_BOXES + k]
+        for j in range(width):
+            cell, held = by_cell[i, j], 0
+            for k in range(CELL_BOXES**2):
+                held += cell[k] == cell[k]
+            count[i, j] = held
+            for a in range(side):
+                for b in range(side):
+                    first, group = 2 * (a * CELL_BOXES + b), np.float32(0)
+                    for k in (first, first + 1, first + CELL_BOXES, first + CELL_BOXES + 1):
+                        group += tiny if cell[k] < tiny else cell[k]
+                    groups[a, b, j] = group
+        for down, right in ((1, 0), (0, 1), (1, 1), (1, -1)):
+            total[:], pairs[:] = 0, 0
+            for a in range(side - down):
+                for b in range(max(-right, 0), side - max(right, 0)):
+                    one, other = groups[a, b], groups[a + down, b + right]
+                    for j in range(width):
+                        step = abs(one[j] - other[j]) / (one[j] + other[j])
+                        total[j] += step if step == step else np.float32(0)
+                        pairs[j] += np.float32(step == step)
+            for j in range(width):
+                roughness[i, j] = np.fmin(roughness[i, j], total[j] / pairs[j])
+    return by_cell, count, roughness
+
+
+@kernel
+def _water_levels(level_db: np.ndarray, roughness: np.ndarray) -> np.ndarray:
+    """The brightest water within two cells, so that the windy side of a front is no structure."""
+    height, width = level_db.shape
+    levels = np.full((height + 4, width + 4), -np.inf, np.float32)
+    textures = np.full((height + 4, width + 4), np.inf, np.float32)
+    for i in range(height):
+        for j in range(width):
+            if level_db[i, j] == level_db[i, j]:
+                levels[i + 2, j + 2] = level_db[i, j]
+                textures[i + 2, j + 2] = np.fmin(roughness[i, j], np.inf)
+    water_db, limit = np.full((height, width), -np.inf, np.float32), np.empty(width, np.float32)
+    for i in range(height):
+        limit[:], water = np.inf, water_db[i]
+        for n in range(25):
+            texture = textures[i + n // 5, n % 5 :]
+            for j in range(width):
+                limit[j] = texture[j] if texture[j] < limit[j] else limit[j]
+        for j in range(width):
+            limit[j] = max(1.2 * _ROUGH, 1.5 * limit[j])
+        for n in range(25):
+            texture, level = textures[i + n // 5, n % 5 :], levels[i + n // 5, n % 5 :]
+            for j in range(width):
+                water[j] = level[j] if (texture[j] <= limit[j]) & (level[j] > water[j]) else water[j]
+        for j in range(width):
+            water[j] = water[j] if water[j] > -np.inf else np.nan
+    return water_db
 
 
 @kernel

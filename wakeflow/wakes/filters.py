@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from wakeflow import simd
 from wakeflow.compiled import kernel
 
 # From this width, a blur is cheaper through a coarse grid.
@@ -22,23 +23,28 @@ def median(values: np.ndarray) -> float:
     return float(sample[len(sample) // 2])
 
 
-def dilate(mask: np.ndarray, steps: int, within: np.ndarray | None = None) -> np.ndarray:
+@kernel
+def dilate(mask: np.ndarray, steps: int, within: np.ndarray | None) -> np.ndarray:
     """Grow a mask by steps along rows and columns, and only ``within`` another."""
+    height, width = mask.shape
+    grown, before = mask.copy(), np.zeros((height + 2, width + 2), np.bool_)
     for _ in range(steps):
-        grown = mask.copy()
-        grown[1:] |= mask[:-1]
-        grown[:-1] |= mask[1:]
-        grown[:, 1:] |= mask[:, :-1]
-        grown[:, :-1] |= mask[:, 1:]
-        mask = grown if within is None else mask | (grown & within)
-    return mask
+        for i in range(height):
+            for j in range(width):
+                before[i + 1, j + 1] = grown[i, j]
+        for i in range(height):
+            for j in range(width):
+                is_beside = before[i, j + 1] | before[i + 2, j + 1] | before[i + 1, j] | before[i + 1, j + 2]
+                grown[i, j] |= is_beside if within is None else is_beside & within[i, j]
+    return grown
 
 
 def blur(image: np.ndarray, sigma_px: float) -> np.ndarray:
     """The Gaussian blur of a square float32 image that is zero beyond its edges."""
+    image = np.ascontiguousarray(image, np.float32)
     if sigma_px >= _BROAD_PX:
         down, up = _coarse_grid(len(image), sigma_px)
-        return up @ (down @ image @ down.T) @ up.T
+        return _banded_product(up, _banded_product(down, image) @ down.T @ up.T)
     return _filter_both_ways(image, _taps(sigma_px))
 
 
@@ -60,20 +66,48 @@ def _coarse_grid(size: int, sigma_px: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
+def _banded_product(matrix: np.ndarray, image: np.ndarray) -> np.ndarray:
+    """matrix @ image, for a matrix whose rows are zero but for one stretch."""
+    height, width = len(matrix), image.shape[1]
+    out = np.zeros((height, width), np.float32)
+    for i in range(height):
+        first, stop = 0, len(image)
+        while first < stop and matrix[i, first] == 0:
+            first += 1
+        while first < stop and matrix[i, stop - 1] == 0:
+            stop -= 1
+        if width < simd.LANES:
+            for k in range(first, stop):
+                for j in range(width):
+                    out[i, j] += matrix[i, k] * image[k, j]
+            continue
+        for start in range(0, width, simd.LANES):
+            total, j = simd.zeros_like(image), min(start, width - simd.LANES)
+            for k in range(first, stop):
+                total = simd.add_scaled(total, image, k * width + j, matrix[i, np.uint64(k)])
+            simd.store(total, out, i * width + j)
+    return out
+
+
+@kernel
 def _filter_both_ways(image: np.ndarray, taps: np.ndarray) -> np.ndarray:
     """out[i, j] = sum of taps[a] taps[b] image[i + a - reach, j + b - reach]."""
     size, reach = len(image), len(taps) // 2
-    out, line = np.zeros((size, size), np.float32), np.zeros(size + 2 * reach, np.float32)
-    middle = line[reach : reach + size]
+    # A row's last run spills into the next row, which is written later.
+    across, out = np.empty(size**2 + simd.LANES, np.float32), np.empty(size**2 + simd.LANES, np.float32)
+    line = np.zeros(size + 2 * reach + simd.LANES, np.float32)
     for i in range(size):
-        middle[:] = 0
-        for a in range(max(reach - i, 0), min(size + reach - i, len(taps))):
-            source, tap = image[i + a - reach], taps[a]
-            for j in range(size):
-                middle[j] += tap * source[j]
-        target = out[i]
-        for b in range(len(taps)):
-            source, tap = line[b : b + size], taps[b]
-            for j in range(size):
-                target[j] += tap * source[j]
-    return out
+        for k in range(np.uint64(size)):
+            line[np.uint64(reach) + k] = image[i, k]
+        for j in range(0, size, simd.LANES):
+            total = simd.zeros_like(line)
+            for b in range(len(taps)):
+                total = simd.add_scaled(total, line, j + b, taps[b])
+            simd.store(total, across, i * size + j)
+    for i in range(size):
+        for j in range(0, size, simd.LANES):
+            total = simd.zeros_like(line)
+            for a in range(max(reach - i, 0), min(size + reach - i, len(taps))):
+                total = simd.add_scaled(total, across, (i + a - reach) * size + j, taps[np.uint64(a)])
+            simd.store(total, out, i * size + j)
+    return out[: size**2].reshape(size, size)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from wakeflow.compiled import kernel
 from wakeflow.wakes.filters import blur, dilate, median, ranked
 from wakeflow.wakes.records import NO_DATA, OTHER_SHIP, OWN_SHIP, SEA, Point
 
@@ -21,6 +22,8 @@ _HIGHEST_CORE_OVER_SEA = 8.0
 _DIMMEST_HULL_OVER_SEA = 2.0
 _SMALLEST_DIM_HULL_PX = 50
 _SLIMMEST_HULL = 12.0
+# A hull's scatterers are separate spots, with small gaps between them.
+_STEP_PX = 3
 _EIGHT_WAYS = np.ones((3, 3), bool)
 
 
@@ -74,20 +77,37 @@ def _mask_one(
     top, left = max(row - reach, 0), max(col - reach, 0)
     around = np.s_[top : row + reach + 1, left : col + reach + 1]
     patch = amplitude[around]
-    rows, cols = np.ogrid[top : top + patch.shape[0], left : left + patch.shape[1]]
-    squares = (rows - ship[0]) ** 2 + (cols - ship[1]) ** 2
+    rows, cols = np.arange(top, top + patch.shape[0]), np.arange(left, left + patch.shape[1])
+    squares = (rows[:, None] - ship[0]) ** 2 + (cols - ship[1]) ** 2
     near = squares <= _POSITION_ERROR_PX**2
     hull = squares <= 1
     peak = float(patch[near].max())
     if peak > halo_level:
         bright = patch >= max(_core_level(peak, level), halo_level)
-        # A hull's scatterers are separate spots: bridge the small gaps between them.
-        parts, count = ndimage.label(ndimage.maximum_filter(bright, 3), _EIGHT_WAYS)
-        core = bright & (np.bincount(parts[near & bright], minlength=count + 1) > 0)[parts]
+        core = _linked(bright, near)
         growth_px = 2 + round(0.4 * math.sqrt(core.sum()))
         hull |= dilate(core, growth_px, patch > halo_level)
-    hull = dilate(hull, 2)
+    hull = dilate(hull, 2, None)
     mask[around][hull & (mask[around] == SEA)] = value
+
+
+@kernel
+def _linked(bright: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    """The bright pixels that a chain of short steps over bright pixels links to a bright seed."""
+    height, width = bright.shape
+    linked, stack, waiting = bright & seeds, np.empty(bright.size, np.int64), 0
+    for pixel in range(bright.size):
+        stack[waiting] = pixel
+        waiting += linked.flat[pixel]
+    while waiting:
+        waiting -= 1
+        row, col = divmod(stack[waiting], width)
+        for i in range(max(row - _STEP_PX, 0), min(row + _STEP_PX + 1, height)):
+            for j in range(max(col - _STEP_PX, 0), min(col + _STEP_PX + 1, width)):
+                if bright[i, j] and not linked[i, j]:
+                    linked[i, j], stack[waiting] = True, i * width + j
+                    waiting += 1
+    return linked
 
 
 def _mask_dim_hulls(amplitude: np.ndarray, mask: np.ndarray, level: float, halo_level: float) -> None:
@@ -110,7 +130,7 @@ def _mask_dim_hulls(amplitude: np.ndarray, mask: np.ndarray, level: float, halo_
         if is_solid and is_hull_sized and length_px**2 < _SLIMMEST_HULL * len(values):
             hulls[box] |= part
     if hulls.any():
-        mask[dilate(hulls, 2) & (mask == SEA)] = OTHER_SHIP
+        mask[dilate(hulls, 2, None) & (mask == SEA)] = OTHER_SHIP
 
 
 def _compact_targets(amplitude: np.ndarray, mask: np.ndarray, target_level: float) -> list[Point]:

@@ -80,8 +80,9 @@ def _estimate(findings: Findings) -> Estimate:
     turns = angles / 360 - findings.frame.azimuth / (2 * np.pi)
     plain = np.zeros((len(offsets), len(angles)), np.float32)
     for scale in findings.scales:
-        starts = np.abs(scale.offsets - offsets[:, None]).argmin(axis=1)
-        z = scale.z[np.rint(turns * len(scale.z)).astype(int) % len(scale.z)][:, starts].T
+        starts = np.ceil((offsets - scale.offsets[0]) / scale.width - 0.5).astype(int)
+        ways = np.rint(turns * len(scale.z)).astype(int)
+        z = scale.z.take(ways, 0, mode="wrap").T.take(starts, 0, mode="clip")
         plain = np.where(np.abs(z) > np.abs(plain), z, plain)
     values = np.zeros_like(plain)
     if findings.fan and findings.opinion:

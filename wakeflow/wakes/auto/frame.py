@@ -16,7 +16,8 @@ _USUAL_OFFSET_M_PER_MS = 80.0
 _USUAL_SPACING_M = 10.0
 _NEAR_PX = 10.0
 _FAR_WEIGHT = 0.03
-_UNPHYSICAL_WEIGHT = 0.05
+UNPHYSICAL_LOG_PRIOR = math.log(0.05)
+"""Added for an apex beyond ``Frame.reach``."""
 
 
 def unit(direction: float) -> np.ndarray:
@@ -59,13 +60,12 @@ class Frame:
         """The largest offset of a wake in this direction. Only motion along range displaces a ship."""
         return self.hull_along + 3 + self.max_offset * np.abs(np.sin(direction - self.azimuth))
 
-    def log_prior(self, offset: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """The log of the relative prior of an apex at this azimuth offset."""
-        prior = (np.abs(offset) > self.reach(direction)) * np.float32(math.log(_UNPHYSICAL_WEIGHT))
+    def log_prior(self, offset: np.ndarray) -> np.ndarray:
+        """The log of the relative prior of an apex at this azimuth offset, if that is within reach."""
         if self.offset_is_known:
-            return prior
+            return np.zeros(len(offset), np.float32)
         near = max(self.hull_along, _NEAR_PX)
-        return prior + np.log(np.maximum(1 / (1 + (offset / near) ** 2), _FAR_WEIGHT), dtype=np.float32)
+        return np.log(np.maximum(1 / (1 + (offset / near) ** 2), _FAR_WEIGHT), dtype=np.float32)
 
 
 def max_offset_px(surroundings: Surroundings, max_speed_ms: float) -> float:

@@ -24,23 +24,28 @@ def transverse_wavelength(images: Contrast, apex: np.ndarray, direction: float) 
     along, across = line_coordinates(images.sea.shape, apex, direction)
     wedge = np.abs(across) < math.tan(_HALF_ANGLE) * along
     inside = images.sea & wedge & (along > _NEAREST_PX) & (along < _FARTHEST_PX)
-    if inside.sum() < 300:
+    if np.count_nonzero(inside) < 300:
         return None
     # By stationary phase, a crest that crosses the track at t lies at along = t + across² / (2 t).
     phase = along[inside] - across[inside] ** 2 / (2 * along[inside])
     power = _periodogram(phase, images.linear[inside])
     frequencies = fft.rfftfreq(_FFT_BINS, _BIN_PX)
+    resolved = (frequencies > _FEWEST_CYCLES / np.ptp(phase)) & (frequencies < 1 / _SHORTEST_PX)
+    own_level = ndimage.median_filter(power, 81) / math.log(2)
+    if not (resolved & (power >= _PEAK_OVER_LEVEL * own_level)).any():  # as for most wakes
+        return None
 
     # Swell has the same crests outside the Kelvin wedge. Strips as wide as the wedge are as selective.
     outside = images.sea & (np.abs(across) > 0.4 * along + 4)
     lane = np.floor(across / (math.tan(_HALF_ANGLE) * phase.max()))
     strips = [outside & (lane == number) for number in (-2, -1, 0, 1)]
-    controls = [_periodogram(along[strip], images.linear[strip]) for strip in strips if strip.sum() >= 300]
+    controls = [
+        _periodogram(along[strip], images.linear[strip]) for strip in strips if np.count_nonzero(strip) >= 300
+    ]
     if not controls:
         return None
     swell = np.mean(controls, axis=0)
-    level = np.maximum(ndimage.uniform_filter1d(swell, 81), ndimage.median_filter(power, 81) / math.log(2))
-    resolved = (frequencies > _FEWEST_CYCLES / np.ptp(phase)) & (frequencies < 1 / _SHORTEST_PX)
+    level = np.maximum(ndimage.uniform_filter1d(swell, 81), own_level)
     peak = int(np.argmax(np.where(resolved, power / np.maximum(level, 1e-12), 0)))
     if not resolved[peak] or power[peak] < max(
         _PEAK_OVER_LEVEL * level[peak], _PEAK_OVER_SWELL * swell[peak]

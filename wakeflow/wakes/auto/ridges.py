@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wakeflow.compiled import kernel
+from wakeflow.compiled import inlined, kernel
 
 _PER_RIDGE = 5
 _AMPLITUDE, _START, _SLOPE, _LOG_WIDTH, _LOG_REACH = range(_PER_RIDGE)
@@ -19,6 +19,7 @@ _WIDTH_LIMITS_PX = (0.5, 12.0)
 _REACH_LIMITS_PX = (20.0, 500.0)
 _WIDENING_PER_PX = 0.004
 _ONSET_PX = 6.0
+_BATCH = 128
 
 
 @dataclass(frozen=True)
@@ -148,43 +149,89 @@ def _normal_equations(
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """r'r, J'J and J'r, where r = data - Σ amplitude × envelope × section."""
     count = len(values)
-    misfit, hessian, gradient = 0.0, np.zeros((count, count)), np.zeros(count)
-    jacobian, used = np.zeros(count), np.zeros(count, np.int64)
-    widths, per_reach = np.zeros(count // _PER_RIDGE), np.zeros(count // _PER_RIDGE)
-    for arm in range(len(widths)):
-        widths[arm] = math.exp(values[_PER_RIDGE * arm + _LOG_WIDTH])
-        per_reach[arm] = math.exp(-values[_PER_RIDGE * arm + _LOG_REACH])
+    near = np.zeros(len(data), np.bool_)
+    for first in range(0, count - 1, _PER_RIDGE):
+        ridge = _unpacked(values, first)
+        for pixel in range(len(data)):
+            near[pixel] |= _place(along[pixel], across[pixel], ridge, blur)[0]
+    # The rows of J and then r, for a few near pixels at a time, which stay in the fastest cache.
+    rows, places = np.empty((count + 1, _BATCH)), np.empty((2, _BATCH))
+    products, held, elsewhere = np.zeros((count + 1, count + 1)), 0, 0.0
     for pixel in range(len(data)):
-        t, left, n_used, by_bend = along[pixel], float(data[pixel]), 0, 0.0
-        for arm in range(len(widths)):
-            first, age = _PER_RIDGE * arm, t * per_reach[arm]
-            off = across[pixel] - values[first + _START] - (values[first + _SLOPE] + values[-1] * t) * t
-            width = widths[arm] * (0.8 + _WIDENING_PER_PX * t)
-            stretch = 1 + values[first + _SLOPE] ** 2
-            narrow, wide = width**2 * stretch, (width**2 + blur**2) * stretch
-            if not 0 < age < 1 or off**2 > 7 * wide:
-                continue
-            envelope = min(t / _ONSET_PX, 1.0) * (1 - age**2)
-            core = envelope * math.exp(-(off**2) / (2 * narrow))
-            halo = envelope * math.sqrt(narrow / wide) * math.exp(-(off**2) / (2 * wide))
-            amplitude = values[first]
-            left -= amplitude * (core - halo)
-            shift = amplitude * off * (core / narrow - halo / wide)
-            halo_growth = 1 - narrow / wide + off**2 * narrow / wide**2
-            jacobian[first] = core - halo
-            jacobian[first + _START] = shift
-            jacobian[first + _SLOPE] = shift * t
-            jacobian[first + _LOG_WIDTH] = amplitude * (core * off**2 / narrow - halo * halo_growth)
-            jacobian[first + _LOG_REACH] = amplitude * (core - halo) * 2 * age**2 / (1 - age**2)
-            by_bend += shift * t**2
-            for k in range(_PER_RIDGE):
-                used[n_used + k] = first + k
-            n_used += _PER_RIDGE
-        misfit += left**2
-        if n_used:
-            jacobian[count - 1], used[n_used] = by_bend, count - 1
-            for a in range(n_used + 1):
-                gradient[used[a]] += jacobian[used[a]] * left
+        places[0, held], places[1, held], rows[count, held] = along[pixel], across[pixel], data[pixel]
+        elsewhere += 0.0 if near[pixel] else np.float64(data[pixel]) ** 2
+        held += near[pixel]
+        if held == _BATCH or pixel == len(data) - 1:
+            _fill_rows(places[0, :held], places[1, :held], values, blur, rows)
+            for a in range(count + 1):
                 for b in range(a + 1):
-                    hessian[used[a], used[b]] += jacobian[used[a]] * jacobian[used[b]]
-    return misfit, hessian + np.tril(hessian, -1).T, gradient
+                    total = products[a, b]
+                    for k in range(held):
+                        total += rows[a, k] * rows[b, k]
+                    products[a, b] = products[b, a] = total
+            held = 0
+    return products[count, count] + elsewhere, products[:count, :count], products[count, :count]
+
+
+@kernel
+def _fill_rows(
+    along: np.ndarray, across: np.ndarray, values: np.ndarray, blur: float, rows: np.ndarray
+) -> None:
+    """Write the rows of J, and take the ridges off the last row."""
+    by_bend, left = rows[-2], rows[-1]
+    by_bend[:] = 0
+    # Of a size that the compiler knows, so that it can tell the rows apart and use vectors.
+    own = np.empty(_PER_RIDGE * _BATCH)
+    for first in range(0, len(values) - 1, _PER_RIDGE):
+        amplitude, ridge = values[first], _unpacked(values, first)
+        for k in range(len(along)):
+            t = along[k]
+            is_near, off, age, narrow, wide = _place(t, across[k], ridge, blur)
+            per_narrow, per_wide = 1 / narrow, 1 / wide
+            onset = (t / _ONSET_PX if t < _ONSET_PX else 1.0) if is_near else 0.0
+            core = onset * _decay(off * off * per_narrow / 2)
+            halo = onset * np.sqrt(narrow * per_wide) * _decay(off * off * per_wide / 2)
+            fading, halo_growth = 1 - age * age, 1 - narrow * per_wide * (1 - off * off * per_wide)
+            shift = amplitude * fading * off * (core * per_narrow - halo * per_wide)
+            own[_AMPLITUDE * _BATCH + k] = fading * (core - halo)
+            own[_START * _BATCH + k], own[_SLOPE * _BATCH + k] = shift, shift * t
+            own[_LOG_WIDTH * _BATCH + k] = (
+                amplitude * fading * (core * off * off * per_narrow - halo * halo_growth)
+            )
+            own[_LOG_REACH * _BATCH + k] = amplitude * (core - halo) * 2 * age * age
+        for k in range(len(along)):
+            left[k] -= amplitude * own[_AMPLITUDE * _BATCH + k]
+            by_bend[k] += own[_SLOPE * _BATCH + k] * along[k]
+        for n in range(_PER_RIDGE):
+            source, target = own[n * _BATCH :], rows[first + n]
+            for k in range(len(along)):
+                target[k] = source[k]
+
+
+@inlined
+def _unpacked(values: np.ndarray, first: int) -> tuple[float, ...]:
+    """One ridge's start, slope, bend, width and inverse reach."""
+    width, per_reach = math.exp(values[first + _LOG_WIDTH]), math.exp(-values[first + _LOG_REACH])
+    return values[first + _START], values[first + _SLOPE], values[-1], width, per_reach
+
+
+@inlined
+def _place(
+    t: float, across: float, ridge: tuple[float, ...], blur: float
+) -> tuple[bool, float, float, float, float]:
+    """Whether a ridge shows at a pixel; its distance, its share of the reach, and the two variances."""
+    start, slope, bend, first_width, per_reach = ridge
+    off, age, stretch = across - start - (slope + bend * t) * t, t * per_reach, 1 + slope * slope
+    width = first_width * (0.8 + _WIDENING_PER_PX * t)
+    wide = (width * width + blur * blur) * stretch
+    return (age > 0) & (age < 1) & (off * off <= 7 * wide), off, age, width * width * stretch, wide
+
+
+@inlined
+def _decay(x: float) -> float:
+    """exp(-x) to within 1e-10, for x >= 0. The C library's exp takes no vectors."""
+    y = (x if x < 25 else 25.0) / -128
+    y = 1 + y * (1 + y / 2 * (1 + y / 3 * (1 + y / 4 * (1 + y / 5))))
+    for _ in range(7):
+        y *= y
+    return y

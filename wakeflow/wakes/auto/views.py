@@ -5,6 +5,7 @@ needs new weights.
 """
 
 import math
+import statistics
 from typing import NamedTuple
 
 import numpy as np
@@ -50,19 +51,13 @@ def views(
     tile: Tile, images: Contrast, frame: Frame, scales: list[Scale], lines: list[Candidate]
 ) -> tuple[list[Candidate], Views]:
     """Resample the tile around each candidate that is worth judging, with the ships left in."""
-    numbers = np.column_stack(_numbers(frame, scales, lines))
+    numbers = np.array(_numbers(frame, scales, lines)).T
     worthy = [n for n, line in enumerate(lines) if abs(line.z) >= _JUDGED_Z or n < _FEWEST_JUDGED]
     lines = [lines[n] for n in worthy]
     # Smoothed, the noise is alike in oversampled and in critically sampled images.
     smooth = max(robust_sigma(blur(images.linear, 1.0)[::2, ::2][images.sea[::2, ::2]]), 0.05)
-    own, other = tile.mask == OWN_SHIP, tile.mask == OTHER_SHIP
-    shown = (images.sea | own | other) & np.isfinite(tile.image)
-    layers = np.empty((*own.shape, 3), np.float32)
-    layers[..., 0] = (
-        np.clip((images.level - images.background) / (2 * smooth * images.noise), -40, 40) * shown
-    )
-    layers[..., 1] = np.minimum(images.level - math.log(2), 6) * shown
-    layers[..., 2] = own + np.float32(0.5) * other - ~(shown | own)
+    gain = np.float32(1 / (2 * smooth * images.noise))
+    layers = _layers(np.isfinite(tile.image), tile.mask, images.sea, images.level, images.background, gain)
     directions = np.array([line.direction for line in lines])
     apexes = np.array([line.apex for line in lines])
     strips = _cell_means(layers, apexes, directions, *_STRIP)
@@ -70,6 +65,32 @@ def views(
     whole_tile = [math.log(images.noise) / 2 + 1, math.log(smooth) + 0.7]
     numbers = np.column_stack([numbers[worthy], np.tile(whole_tile, (len(lines), 1))])
     return lines, Views(strips, ships, np.clip(numbers, -6, 6).astype(np.float32))
+
+
+@kernel
+def _layers(
+    has_data: np.ndarray,
+    mask: np.ndarray,
+    sea: np.ndarray,
+    level: np.ndarray,
+    background: np.ndarray,
+    gain: float,
+) -> np.ndarray:
+    """(row, col, channel). The mask is 1 on the ship, a half on other ships, and -1 on what is hidden."""
+    layers, zero = np.empty((len(mask), len(mask), 3), np.float32), np.float32(0)
+    flat = layers.ravel()
+    for i in range(len(mask)):
+        row = flat[3 * i * len(mask) :]
+        for j in range(len(mask)):
+            own, other = mask[i, j] == OWN_SHIP, mask[i, j] == OTHER_SHIP
+            shown = (sea[i, j] | own | other) & has_data[i, j]
+            detail = min(max((level[i, j] - background[i, j]) * gain, np.float32(-40)), np.float32(40))
+            brightness = min(level[i, j] - np.float32(math.log(2)), np.float32(6))
+            row[3 * j], row[3 * j + 1] = detail if shown else zero, brightness if shown else zero
+            row[3 * j + 2] = (
+                np.float32(own) + np.float32(0.5) * np.float32(other) - np.float32(not (shown | own))
+            )
+    return layers
 
 
 def _numbers(frame: Frame, scales: list[Scale], lines: list[Candidate]) -> list[np.ndarray]:
@@ -112,7 +133,7 @@ def _numbers(frame: Frame, scales: list[Scale], lines: list[Candidate]) -> list[
         np.log((frame.hull_radius + 1) / 10) * ones,
         2 * np.log(np.abs(z) / np.abs(z).max()),
         2 * np.log(np.maximum((np.abs(z) * elsewhere).max(axis=1), 2) / 4),
-        2 * np.log(np.median(np.abs(z)) / 3.5) * ones,
+        2 * math.log(statistics.median(abs(line.z) for line in lines) / 3.5) * ones,
         2 * np.log([by_width[int(w)][n] for n, w in enumerate(width)]),
         2 * claims.max(axis=1),
         np.arcsinh(rival_start / 15) / 2,
