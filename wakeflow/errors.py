@@ -22,6 +22,14 @@ class InputError(WakeflowError, ValueError):
     """A file, array or setting that cannot be used. Trying again will not help."""
 
 
+class HttpRefusalError(InputError):
+    """The server understood the request and will not serve it."""
+
+    def __init__(self, message: str, status: int = 400) -> None:
+        super().__init__(message)
+        self.status = status
+
+
 def redact(text: object) -> str:
     """Drop the user, password and query (where signatures live) from every URL in a text.
 

@@ -1,6 +1,5 @@
 import errno
 import pickle
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -20,7 +19,7 @@ from tests.support.catalogues import (
 from wakeflow import InputError, WakeflowError, open_catalogue
 from wakeflow.catalogue.journal import log
 from wakeflow.catalogue.journal.steps import COMMIT_STEPS
-from wakeflow.catalogue.write import CatalogueWriter
+from wakeflow.catalogue.write import CatalogueWriter, Commit
 from wakeflow.cli.main import main
 from wakeflow.io.storage import Store
 
@@ -276,7 +275,7 @@ def test_scenes_can_be_removed_and_done_again(tmp_path):
     assert outside_counts(tmp_path) == {"a": 1, "d": 1}
 
 
-def test_edits_that_wait_share_a_revision_and_one_that_fails_spoils_no_other(writer, at_step):
+def test_edits_share_a_revision_and_one_that_fails_spoils_no_other(writer):
     journal = log.Journal(writer.store)
     commit_scene(writer, "A")
 
@@ -292,21 +291,20 @@ def test_edits_that_wait_share_a_revision_and_one_that_fails_spoils_no_other(wri
         return edit
 
     edits = {"C": adding("C"), "D": failing, "E": lambda tables: None, "F": adding("F")}
-    with ThreadPoolExecutor(len(edits)) as threads:
-        outcomes = []
+    outcomes = journal.change_all(list(edits.items()))
+    assert list(map(str, outcomes)) == ["True", "a bad edit", "False", "True"]
+    assert sorted(journal.entries()) == ["A", "C", "F"]
+    assert journal.listed()[-1] == (0, 2)
 
-        def queue_the_others():
-            outcomes.extend(threads.submit(journal.change, *request) for request in edits.items())
-            while len(journal._waiting) <= len(edits):
-                time.sleep(0.01)
 
-        at_step("committed", queue_the_others)
-        assert journal.change("B", adding("B"))
-    assert [str(one.exception() or one.result()) for one in outcomes] == [
-        "True",
-        "a bad edit",
-        "False",
-        "True",
-    ]
-    assert sorted(journal.entries()) == ["A", "B", "C", "F"]
-    assert journal.listed()[-1] == (0, 3)
+def test_scenes_committed_together_fill_parts_and_fail_alone(writer, tmp_path, monkeypatch):
+    monkeypatch.setattr(log, "MAX_SCENES_PER_PART", 3)
+    commit_scene(writer, "done", 1)
+    commits = [Commit(*begin_scene(writer, name, 2)) for name in ("a", "done", "cleared", "b", "c")]
+    writer.discard(commits[2].attempt)
+    outcomes = writer.commit_all(commits)
+    assert "no open attempt" in str(outcomes.pop(2))
+    assert outcomes == [True, False, True, True]
+    assert outside_counts(tmp_path) == {"done": 1, "a": 2, "b": 2, "c": 2}
+    assert dict(writer.journal.listed()) == {0: 2, 1: 1}
+    assert writer.commit_all(commits[:2]) == [True, False]

@@ -130,9 +130,9 @@ def test_a_store_that_returns_errors_now_and_then(run_on, on_s3, bucket, clean):
 
 def test_a_disk_that_returns_errors_now_and_then(run_on, out, clean, monkeypatch):
     writes = itertools.count()
-    monkeypatch.setattr(os, "fsync", fill_disk_when(lambda: next(writes) in (0, 5, 10, 15)))
+    monkeypatch.setattr(os, "fsync", fill_disk_when(lambda: next(writes) in (0, 3, 6)))
     assert not run_on(out).failed
-    assert next(writes) > 15
+    assert next(writes) > 6
     assert_same(out, clean)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import shapely
 
+from wakeflow.catalogue.attempt import Attempt
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.errors import InputError, WakeflowError
 from wakeflow.pipeline import archive
@@ -143,15 +144,14 @@ def test_a_released_catalogue_is_continued_and_brought_up_to_date(run, chips, ou
 def test_a_store_that_takes_nothing_stops_the_run(run, chips, out, monkeypatch):
     tried = []
 
-    def refuse(writer, *arguments):
-        tried.append(arguments)
+    def refuse(*_):
         raise OSError("no space left")
 
-    monkeypatch.setattr(CatalogueWriter, "begin", refuse)
-    monkeypatch.setattr(CatalogueWriter, "record_failure", refuse)
+    monkeypatch.setattr(Attempt, "begin", refuse)
+    monkeypatch.setattr(CatalogueWriter, "record_failure", lambda *given: refuse(tried.append(given)))
     with pytest.raises(WakeflowError, match="takes no writes: no space left"):
         run(chips, out.url, {"execution": {"retries": 0, "scenes_in_flight": 1}})
-    assert len(tried) == 2 * 3
+    assert len(tried) == 3
 
 
 def test_an_object_seen_on_three_dates_is_flagged_as_fixed(run, out, tmp_path):

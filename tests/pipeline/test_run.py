@@ -14,6 +14,7 @@ from pyproj import Geod
 import wakeflow
 from tests.support.clusters import wait_until
 from tests.support.runs import Place, assert_same, plain_ships
+from wakeflow.catalogue.attempt import Attempt
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.geometry.grid import Window
 from wakeflow.pipeline import stages
@@ -195,7 +196,7 @@ def test_only_transient_errors_are_retried(run, client, scenes, out, monkeypatch
 def test_scenes_overlap_within_the_bound(run, tmp_path, out, monkeypatch):
     for number in range(7):
         np.save(tmp_path / f"{number}.npy", np.random.default_rng(number).gamma(4, 1, (64, 64)))
-    events, open_source, commit = [], Source.open, CatalogueWriter.commit
+    events, open_source, with_ships = [], Source.open, Attempt.with_ships
 
     @wraps(open_source)
     def opening(*given):
@@ -203,6 +204,15 @@ def test_scenes_overlap_within_the_bound(run, tmp_path, out, monkeypatch):
         return open_source(*given)
 
     monkeypatch.setattr(Source, "open", opening)
-    monkeypatch.setattr(CatalogueWriter, "commit", lambda *given: events.append(-1) or commit(*given))
+    monkeypatch.setattr(Attempt, "with_ships", lambda *given: events.append(-1) or with_ships(*given))
     assert len(run(tmp_path / "*.npy", out.url, {"execution": {"scenes_in_flight": 3}}).done) == 7
     assert 2 <= np.cumsum(events).max() <= 3
+
+
+def test_scenes_share_a_commit_even_if_one_is_open_at_a_time(run, tmp_path, out, monkeypatch):
+    for number in range(5):
+        np.save(tmp_path / f"{number}.npy", np.random.default_rng(number).gamma(4, 1, (64, 64)))
+    monkeypatch.setattr("wakeflow.pipeline.cluster.dispatch._GATHER_S", 600)
+    monkeypatch.setattr("wakeflow.pipeline.cluster.dispatch._MOST_GATHERED", 3)
+    assert len(run(tmp_path / "*.npy", out.url, {"execution": {"scenes_in_flight": 1}}).done) == 5
+    assert CatalogueWriter(out.url).journal.listed()[-1] == (0, 2)

@@ -13,6 +13,7 @@ from rasterio import Affine
 from rasterio.io import MemoryFile
 
 from wakeflow.catalogue import tile_store
+from wakeflow.catalogue.journal import steps
 from wakeflow.errors import WakeflowError
 from wakeflow.io.storage import Store
 from wakeflow.scenes.quicklook import Quicklook
@@ -55,21 +56,22 @@ class Attempt:
     is_sealed: bool = False
 
     @classmethod
-    def begin(
-        cls,
-        store: Store,
-        scene_id: str,
-        ship_ids: Sequence[str],
-        tile_px: int,
-        estimate_shape: tuple[int, int],
-    ) -> "Attempt":
-        if len(set(ship_ids)) != len(ship_ids):
-            raise ValueError(f"scene {scene_id} has two ships with one id")
+    def named(cls, store: Store, scene_id: str, tile_px: int, estimate_shape: tuple[int, int]) -> "Attempt":
+        """A new one, with no ships and no files yet. The two sizes are upper bounds."""
         stem = re.sub(r"[^\w.-]", "_", scene_id, flags=re.ASCII)[:_MAX_NAME_LENGTH]
-        name = f"{stem}.{secrets.token_hex(6)}"
-        store.put(permit_key(name), scene_id.encode())
         offsets, angles = (max(1, int(size)) for size in estimate_shape)
-        return cls(store, name, scene_id, tuple(ship_ids), int(tile_px), (offsets, angles))
+        return cls(store, f"{stem}.{secrets.token_hex(6)}", scene_id, (), int(tile_px), (offsets, angles))
+
+    def begin(self) -> None:
+        """Write the permit, from any worker."""
+        self.store.put(permit_key(self.name), self.scene_id.encode())
+
+    def with_ships(self, ship_ids: Sequence[str]) -> "Attempt":
+        """The attempt that has begun, with the ships whose tiles it is to hold."""
+        if len(set(ship_ids)) != len(ship_ids):
+            raise ValueError(f"scene {self.scene_id} has two ships with one id")
+        steps.reached("attempt_begun")
+        return replace(self, ship_ids=tuple(ship_ids))
 
     @property
     def tiles(self) -> str | None:
@@ -90,7 +92,7 @@ class Attempt:
         chunks = [chunk("image", wake.tile.image, square), chunk("mask", wake.tile.mask, square)]
         if wake.estimate is not None:
             chunks.append(chunk("estimate", wake.estimate.values, self.estimate_shape))
-        self.store.put_all(dict(chunks))
+        self.store.map(lambda chunk: self.store.put(*chunk), chunks)
         note = json.dumps(_details(wake), default=_plain).encode()
         self.store.put(self._note_key(index), note, is_scratch=True)
 

@@ -6,14 +6,17 @@ To rename a column, or to change its type or meaning, takes a new format version
 
 import json
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
+from functools import cache
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import shapely
+
+if TYPE_CHECKING:
+    import geopandas as gpd
 
 Rows: TypeAlias = pd.DataFrame | Iterable[Mapping[str, Any]]
 
@@ -126,6 +129,8 @@ def to_arrow(table: str, rows: Rows) -> pa.Table:
     schema = SCHEMAS[table]
     # Going through pandas would double the time of a commit.
     rows = rows if isinstance(rows, pd.DataFrame) else list(rows)
+    if not len(rows):
+        return _empty(table)
     given = rows.columns if isinstance(rows, pd.DataFrame) else set().union(*rows)
 
     def values(name: str) -> Any:
@@ -150,6 +155,11 @@ def to_arrow(table: str, rows: Rows) -> pa.Table:
     return pa.table(columns, schema=schema)
 
 
+@cache
+def _empty(table: str) -> pa.Table:
+    return SCHEMAS[table].empty_table()
+
+
 def to_column(values: Iterable[Any], kind: pa.DataType) -> pa.Array:
     if isinstance(values, pd.Series) and values.dtype.kind in "fib" and kind not in (_TEXT, _TIME):
         return pa.array(values, from_pandas=True).cast(kind)
@@ -172,8 +182,10 @@ def widened(table: pa.Table, schema: pa.Schema) -> pa.Table:
     return pa.concat_tables([schema.empty_table(), table], promote_options="default")
 
 
-def to_geodataframe(table: pa.Table) -> gpd.GeoDataFrame:
+def to_geodataframe(table: pa.Table) -> "gpd.GeoDataFrame":
     """Whole numbers stay whole beside nulls: an MMSI is not 2.1e8."""
+    import geopandas as gpd  # slow to import, and most runs do without
+
     shapes = shapely.from_wkb(table["geometry"].to_numpy(zero_copy_only=False))
     plain = table.drop_columns([name for name in ("geometry", "bbox") if name in table.column_names])
     frame = plain.to_pandas(types_mapper={_WHOLE: pd.Int64Dtype()}.get)

@@ -4,9 +4,10 @@ import json
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 import pyarrow as pa
@@ -15,8 +16,8 @@ import pyarrow.compute as pc
 from wakeflow._version import __version__
 from wakeflow.catalogue.attempt import Attempt, notes_key, permit_key, quicklook_key, tiles_key
 from wakeflow.catalogue.journal import steps
-from wakeflow.catalogue.journal.log import Journal, by_part, create_catalogue, require_catalogue
-from wakeflow.catalogue.journal.revision import Tables, of_scenes, with_rows, without_scenes
+from wakeflow.catalogue.journal.log import Entries, Journal, by_part, create_catalogue, require_catalogue
+from wakeflow.catalogue.journal.revision import Tables, appended, of_scenes, with_rows, without_scenes
 from wakeflow.catalogue.repeats import forget_sightings
 from wakeflow.catalogue.reviews import with_reviews
 from wakeflow.catalogue.schema import DONE, FAILED, PARTIAL, Rows, to_arrow, to_geodataframe, with_columns
@@ -24,9 +25,10 @@ from wakeflow.catalogue.tile_store import METADATA
 from wakeflow.errors import InputError, redact
 from wakeflow.io.storage import Store
 
+Result = TypeVar("Result")
 ShipsChange = Callable[[pd.DataFrame], pd.DataFrame]
 
-_STATE_COLUMNS = ["scene_id", "status", "tiles", "reviews"]
+_STATE_COLUMNS = ["status", "tiles", "reviews"]
 
 
 class SceneState(NamedTuple):
@@ -36,6 +38,16 @@ class SceneState(NamedTuple):
     algorithms: int | None = None
     fingerprint: str | None = None
     missing: str | None = None
+
+
+class Commit(NamedTuple):
+    """The arguments of ``CatalogueWriter.commit``."""
+
+    attempt: Attempt
+    scene: Mapping[str, Any]
+    ships: Rows
+    wakes: Rows
+    replace: bool = False
 
 
 class CatalogueWriter:
@@ -64,9 +76,9 @@ class CatalogueWriter:
         self, scene_id: str, ship_ids: Sequence[str], tile_px: int, estimate_shape: tuple[int, int]
     ) -> Attempt:
         """Make room for a scene's tiles. The two sizes are upper bounds."""
-        attempt = Attempt.begin(self.store, scene_id, list(ship_ids), tile_px, estimate_shape)
-        steps.reached("attempt_begun")
-        return attempt
+        attempt = Attempt.named(self.store, scene_id, tile_px, estimate_shape)
+        attempt.begin()
+        return attempt.with_ships(ship_ids)
 
     def commit(
         self, attempt: Attempt, scene: Mapping[str, Any], ships: Rows, wakes: Rows, replace: bool = False
@@ -77,40 +89,53 @@ class CatalogueWriter:
         ``scene["supersedes"]`` names scenes that the same source gave before, whose reviews carry over.
         Returns False, and drops the attempt, if the scene is already done and ``replace`` is not set.
         """
-        if self._is_committed(attempt):
+        [outcome] = self.commit_all([Commit(attempt, scene, ships, wakes, replace)])
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+    def commit_all(self, commits: Sequence[Commit]) -> list[bool | Exception]:
+        """What ``commit`` would return or raise for each scene. They share one write of the tables."""
+        entries = self.journal.entries()
+        edits = self.store.map(partial(_outcome, self._prepare, entries), commits)
+        ready = [edit for edit in edits if isinstance(edit, _PutScene)]
+        changes = self.journal.change_all([(edit.commit.attempt.scene_id, edit) for edit in ready])
+        ends = iter(self.store.map(partial(_outcome, self._finish), zip(ready, changes, strict=True)))
+        return [next(ends) if isinstance(edit, _PutScene) else edit for edit in edits]
+
+    def _prepare(self, entries: Entries, commit: Commit) -> "_PutScene | bool":
+        """True if it is committed already."""
+        attempt, ships = commit.attempt, _records(commit.ships)
+        if _is_committed(entries, attempt):
             self.journal.republish()
             return True
-        ships = _records(ships)
-        rows = _scene_tables(attempt, scene, ships, _records(wakes))
-        inherited = self._reviews_of(scene.get("supersedes") or (), rows["scenes"])
+        rows = _scene_tables(attempt, commit.scene, ships, _records(commit.wakes))
+        inherited = self._reviews_of(commit.scene.get("supersedes") or (), rows["scenes"])
         attempt.sealed(ships)
         steps.reached("tiles_sealed")
-        self._forget_failures(rows["scenes"]["source"][0].as_py(), attempt.scene_id)
-        before: dict[str, Any] = {}
+        self._forget_failures(entries, rows["scenes"]["source"][0].as_py(), attempt.scene_id)
+        return _PutScene(commit, rows, inherited)
 
-        def put_scene(tables: Tables) -> Tables | None:
-            before.update(dict.fromkeys(_STATE_COLUMNS) | _scene_row(tables, attempt.scene_id))
-            if before["status"] == DONE and not replace:
-                return None
-            # Checked after the tables were read: compaction relies on that order.
-            attempt.require_permit()
-            return with_rows(tables, [attempt.scene_id], with_reviews(rows, *inherited, before["reviews"]))
-
-        if not self.journal.change(attempt.scene_id, put_scene):
+    def _finish(self, change: "tuple[_PutScene, bool | Exception]") -> bool:
+        edit, outcome = change
+        attempt = edit.commit.attempt
+        if isinstance(outcome, Exception):
+            raise outcome
+        if not outcome:
             self.discard(attempt)
-            return self._is_committed(attempt)
+            return _is_committed(self.journal.entries(), attempt)
         # What fails from here on is only litter, which compaction clears.
         with suppress(OSError):
             self._close(attempt)
-            if before["tiles"] and before["tiles"] != attempt.tiles:
-                self._retire(before["tiles"])
+            if edit.replaced_tiles and edit.replaced_tiles != attempt.tiles:
+                self._retire(edit.replaced_tiles)
         return True
 
     def discard(self, attempt: Attempt) -> None:
         """Remove an attempt that will not be committed. One that was committed is left alone."""
         with suppress(OSError):
             self._close(attempt)
-            if not self._is_committed(attempt):
+            if not _is_committed(self.journal.entries(), attempt):
                 self.store.remove_folder(tiles_key(attempt.name))
                 self.store.remove(quicklook_key(attempt.name))
 
@@ -156,12 +181,6 @@ class CatalogueWriter:
                 if tiles := entries[scene_id][1].tiles:
                     self._retire(tiles)
 
-    def _is_committed(self, attempt: Attempt) -> bool:
-        found = self.journal.entries().get(attempt.scene_id)
-        if found is None:
-            return False
-        return found[1].tiles == tiles_key(attempt.name) or found[1].quicklook == quicklook_key(attempt.name)
-
     def _reviews_of(self, scene_ids: Iterable[str], scene: pa.Table) -> list[str | None]:
         """Only from scenes of this time and size: a source that holds another image now has other ships."""
         if not scene_ids:
@@ -172,9 +191,9 @@ class CatalogueWriter:
         [now] = scene.select(alike).to_pylist()
         return [row["reviews"] for row in earlier if now["start_time"] and now.items() <= row.items()]
 
-    def _forget_failures(self, source: str | None, scene_id: str) -> None:
+    def _forget_failures(self, entries: Entries, source: str | None, scene_id: str) -> None:
         """A file that could not be opened was recorded under its name, not under the id it has now."""
-        for other_id, (_, entry) in self.journal.entries().items():
+        for other_id, (_, entry) in entries.items():
             if source and entry.source == source and entry.status == FAILED and other_id != scene_id:
                 self.journal.change(other_id, partial(_without_failure, scene_id=other_id))
 
@@ -186,6 +205,40 @@ class CatalogueWriter:
         """Replaced tiles stay for those who have them open. The new file dates them for compaction."""
         self.store.put(f"{tiles}/replaced", b"")
         self.store.remove(f"{tiles}/{METADATA}")
+
+
+@dataclass
+class _PutScene:
+    """A commit's edit of the tables."""
+
+    commit: Commit
+    rows: Tables
+    inherited_reviews: Sequence[str | None]
+    replaced_tiles: str | None = None
+
+    def __call__(self, tables: Tables) -> Tables | None:
+        attempt = self.commit.attempt
+        before = _scene_row(tables, attempt.scene_id)
+        self.replaced_tiles = before.get("tiles")
+        if before.get("status") == DONE and not self.commit.replace:
+            return None
+        # Checked after the tables were read: compaction relies on that order.
+        attempt.require_permit()
+        rows = with_reviews(self.rows, *self.inherited_reviews, before.get("reviews"))
+        return with_rows(tables, [attempt.scene_id], rows) if before else appended(tables, rows)
+
+
+def _outcome(call: Callable[..., Result], *arguments: Any) -> Result | Exception:
+    try:
+        return call(*arguments)
+    except Exception as error:
+        return error
+
+
+def _is_committed(entries: Entries, attempt: Attempt) -> bool:
+    if (found := entries.get(attempt.scene_id)) is None:
+        return False
+    return found[1].tiles == tiles_key(attempt.name) or found[1].quicklook == quicklook_key(attempt.name)
 
 
 def _records(rows: Rows) -> list[Mapping[str, Any]]:
@@ -231,8 +284,8 @@ def _scene_table(scene: Mapping[str, Any], **known: Any) -> pa.Table:
 
 
 def _scene_row(tables: Tables, scene_id: str) -> dict[str, Any]:
-    scenes = tables["scenes"].select(_STATE_COLUMNS)
-    return next(iter(scenes.filter(of_scenes(scenes, [scene_id])).to_pylist()), {})
+    place = pc.index(tables["scenes"]["scene_id"], scene_id).as_py()
+    return {} if place < 0 else {name: tables["scenes"][name][place].as_py() for name in _STATE_COLUMNS}
 
 
 def _without_failure(tables: Tables, scene_id: str) -> Tables | None:

@@ -25,9 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    fork_server.start()
+    fork_server.prepare()
     scene, catalogue, picture = (args.out / name for name in ("scene.SAFE", "catalogue", "detections.png"))
     print(f"Simulating a Sentinel-1 scene in {scene}", flush=True)
+    fork_server.start()
     from wakeflow.catalogue.read import open_catalogue
     from wakeflow.evaluation.motion import match_truth
     from wakeflow.pipeline.run import run

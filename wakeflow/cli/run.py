@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from wakeflow.cli.catalogue_arguments import add_storage_option, allow_negative_boxes, storage_options
 from wakeflow.errors import InputError, redact
 from wakeflow.pipeline.cluster import fork_server
+from wakeflow.urls import is_http
 
 if TYPE_CHECKING:
     from wakeflow.config.load import Config
@@ -55,11 +56,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    if not (args.dry_run or args.scheduler):
-        fork_server.start()
+    fork_server.prepare()
     config = _configuration(args)
     if not config.sources:
         raise InputError("no sources: name some, or set 'sources' in the configuration")
+    if not (args.dry_run or config.cluster.address) and config.cluster.kind in (None, "local"):
+        fork_server.start(*["wakeflow.io.http"] * any(map(is_http, config.sources)))
     handler = _ToStandardError()
     _log.addHandler(handler)
     _log.setLevel(logging.INFO)

@@ -29,8 +29,8 @@ from fsspec.implementations.http import HTTPFileSystem
 from fsspec.spec import AbstractBufferedFile
 from yarl import URL
 
-from wakeflow.errors import InputError, redact
-from wakeflow.io.ranges import SNIFFED_BYTES, WEB_PAGE, is_web_page
+from wakeflow.errors import HttpRefusalError, InputError, redact
+from wakeflow.io.ranges import MAX_JSON_BYTES, SNIFFED_BYTES, WEB_PAGE, is_web_page
 from wakeflow.io.signing import Denied, refusal_advice, signers
 from wakeflow.urls import query_mark, split_url
 
@@ -40,7 +40,6 @@ Result = TypeVar("Result")
 Claim = Hashable | None
 """None for an answer that is certain. Otherwise what a second answer must repeat."""
 
-MAX_JSON_BYTES = 256 * 2**20
 _ATTEMPTS = 6
 _FIRST_WAIT_S = 0.5
 _LONGEST_WAIT_S = 120.0
@@ -63,14 +62,6 @@ _OPTIONS_OF_S3_CLIENT = {
     "aws_access_key_id",
     "aws_secret_access_key",
 }
-
-
-class HttpRefusalError(InputError):
-    """The server understood the request and will not serve it."""
-
-    def __init__(self, message: str, status: int = 400) -> None:
-        super().__init__(message)
-        self.status = status
 
 
 # aiohttp lets its own errors out of a middleware unchanged, and wraps any other OSError.

@@ -29,6 +29,7 @@ KEPT_BYTES = 4 << 30
 _IN_USE_S = 60
 _ABANDONED_S = 3600
 
+MAX_JSON_BYTES = 256 * 2**20
 SNIFFED_BYTES = 512
 WEB_PAGE = "a web page came in place of the file"
 _HTML = re.compile(rb"(?is)(<\?xml[^>]*>|<!--[^>]*>|\s)*<(!doctype html|html|head|body|title|h1)[\s>]")

@@ -109,7 +109,8 @@ class Archive:
         return taken
 
     def _routine(self, number: int, source: Source, timings: Timings) -> Routine:
-        work = SceneRun(self._setup, source, timings, partial(self._progress.advance, number))
+        report = partial(self._progress.advance, number) if self._progress.has_bar else None
+        work = SceneRun(self._setup, source, timings, report)
         try:
             line = yield from self._take(source, work)
         except GeneratorExit:
@@ -140,9 +141,12 @@ class Archive:
     def _take(self, source: Source, work: SceneRun) -> Steps[str | None]:
         """Skip, postpone or process one source. Returns its line of progress, if it was committed."""
         resume = self._resume
-        comparison = resume.comparison(source, (yield from work.open()))
+        expected = resume.comparison(source, source.scene_id or "")
+        found = yield from work.open(expected.identify_for_run)
         scene = work.scene
-        found = yield from work.ask(comparison.identify_for_run)
+        comparison = resume.comparison(source, scene["scene_id"])
+        if found is None or comparison.namesake != expected.namesake:
+            found = yield from work.ask(comparison.identify_for_run)
         scene_id = scene["scene_id"] = found.scene_id
         if scene_id in self._in_hand:
             self._postponed.append(source)

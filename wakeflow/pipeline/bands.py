@@ -49,6 +49,11 @@ class Layout:
         return cls(product.shape, product.native_block_shape, product.reads_part_rows, _is_local(scene))
 
     @property
+    def is_read_in_place(self) -> bool:
+        """Whether any window costs only its own bytes, so that bands would save nothing."""
+        return self.reads_part_rows and self.is_local
+
+    @property
     def cell_shape(self) -> tuple[int, int]:
         """The least that is read: whole stored blocks, and not too few."""
         if self.reads_part_rows:
@@ -152,8 +157,6 @@ class Bands:
 
     def cover(self, cells: np.ndarray) -> None:
         """Add bands for those of the cells that no band holds yet."""
-        if self._layout.reads_part_rows and self._layout.is_local:
-            return
         wanted = cells & ~self._covered
         if self._layout.reads_part_rows:
             wanted = self._allowance.widened(wanted)
@@ -164,7 +167,8 @@ class Bands:
             self._covered |= self._layout.cells(rectangles)
 
     def cover_windows(self, windows: Iterable[Window]) -> None:
-        self.cover(self._layout.cells(windows))
+        if not self._layout.is_read_in_place:
+            self.cover(self._layout.cells(windows))
 
     def cut(self, windows: Sequence[Window]) -> list[Delayed]:
         """Tasks whose results give ``with_cut_outs`` these windows."""

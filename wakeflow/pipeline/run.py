@@ -12,7 +12,6 @@ from typing import Any
 
 from distributed import Client
 
-from wakeflow.ais.match import match_ais
 from wakeflow.catalogue.repeats import flag_duplicates, flag_fixed_objects
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.config.load import Config, ConfigSource, load_config
@@ -106,6 +105,8 @@ def _after_the_scenes(config: Config, writer: CatalogueWriter, resume: Resume, s
     if scene_ids and config.execution.flag_fixed_objects:
         flag_fixed_objects(writer, scene_ids)
     if scene_ids and config.ais.files:
+        from wakeflow.ais.match import match_ais  # GeoPandas is slow to import
+
         matches = match_ais(writer, config.ais.files, config.ais, scene_ids, config.storage_options)
         _log.info("%s", matches)
         summary.errors = [f"AIS: {reason}" for reason in matches.failed.values()]

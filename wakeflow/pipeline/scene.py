@@ -10,7 +10,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from wakeflow.catalogue.attempt import Attempt
-from wakeflow.catalogue.write import CatalogueWriter
+from wakeflow.catalogue.write import CatalogueWriter, Commit
 from wakeflow.config.load import Config
 from wakeflow.pipeline import stages
 from wakeflow.pipeline.bands import Bands
@@ -50,7 +50,7 @@ class SceneRun:
     """``scene`` is the row of the scenes table, as far as it is known."""
 
     def __init__(
-        self, setup: Setup, source: Source, timings: Timings, report: Callable[[float], None]
+        self, setup: Setup, source: Source, timings: Timings, report: Callable[[float], None] | None
     ) -> None:
         config = setup.config
         self._setup = setup
@@ -71,14 +71,14 @@ class SceneRun:
             seconds[stage] += task_s
         return {stage: round(total_s, 4) for stage, total_s in seconds.items()}
 
-    def open(self) -> Steps[str]:
-        """Read the metadata, and return the scene's id."""
+    def open(self, question: Callable[[xr.Dataset], Result]) -> Steps[Result | None]:
+        """Read the metadata, and save a trip by putting a question to the scene. None if that fails."""
         tasks = self._tasks
         scene = tasks.task("open", partial(stages.open_source, self._source, self._setup.recipe.scenes))
-        described = tasks.task("open", stages.describe, scene)
-        tasks.scene, row = yield [Task("open", scene, is_kept=True), Task("open", described)]
+        described = tasks.task("open", partial(stages.describe_and_ask, question), scene)
+        tasks.scene, (row, answer) = yield [Task("open", scene, is_kept=True), Task("open", described)]
         self.scene |= row
-        return str(self.scene["scene_id"])
+        return answer
 
     def ask(self, function: Callable[[xr.Dataset], Result]) -> Steps[Result]:
         """``function`` of the opened scene, on a worker."""
@@ -91,24 +91,27 @@ class SceneRun:
         ``on_ships`` is given the number of ships before their tiles are worked on.
         """
         writer, tasks = self._setup.writer, self._tasks
-        plan = yield from self._plan()
+        shapes = storage_shapes(tasks.settings.wakes)
+        attempt = self._attempt = Attempt.named(writer.store, self.scene["scene_id"], *shapes)
+        plan, found = yield from self._plan(attempt)
         bands = tasks.bands(plan, self.scene["polarisations"])
-        found = yield from self._find_ships(plan, bands)
+        found = found or (yield from self._find_ships(attempt, plan, bands))
         self.scene |= found.columns
         self.was_read = True
         if on_ships:
             on_ships(len(found.targets))
-        yield [Task("commit", partial(self._begin, found))]
-        assert self._attempt is not None
-        self.measured = yield self._reporting(self._tile_tasks(found.targets, bands), 0.5)
+        if not found.is_begun:
+            yield [Task("commit", partial(stages.begin, attempt, found))]
+        attempt = attempt.with_ships([target.ship["ship_id"] for target in found.targets])
+        self.measured = yield from self._measure(attempt.for_tiles(), found.targets, bands)
         self.scene |= {"error": _tile_errors(self.measured), "timings": self.stage_seconds}
         ships = [one.ship for one in self.measured]
         arms = [arm for one in self.measured for arm in one.arms]
+        tasks.scene = tasks.land = None
         if ships:  # on a worker, since the client's time per scene caps a large cluster
-            [self._attempt] = yield [Task("store", tasks.task("store", partial(self._attempt.sealed, ships)))]
-        [committed] = yield [
-            Task("commit", partial(writer.commit, self._attempt, self.scene, ships, arms, replace))
-        ]
+            [attempt] = yield [Task("store", tasks.task("store", partial(attempt.sealed, ships)))]
+        commit = Commit(attempt, self.scene, ships, arms, replace)
+        [committed] = yield [Task("commit", commit, gathered_by=writer.commit_all)]
         self._attempt = None
         return bool(committed)
 
@@ -118,57 +121,75 @@ class SceneRun:
             self._setup.writer.discard(self._attempt)
             self._attempt = None
 
-    def _begin(self, found: Found) -> None:
-        ship_ids = [target.ship["ship_id"] for target in found.targets]
-        shapes = storage_shapes(self._tasks.settings.wakes)
-        self._attempt = self._attempt or self._setup.writer.begin(self.scene["scene_id"], ship_ids, *shapes)
-        if found.picture is not None:
-            self._attempt.write_quicklook(found.picture)
-
-    def _plan(self) -> Steps[SearchPlan]:
+    def _plan(self, attempt: Attempt) -> Steps[tuple[SearchPlan, Found | None]]:
         tasks, options = self._tasks, self._setup.config.storage_options
         land = tasks.task(
             "land", partial(load_land, self._setup.recipe.land, storage_options=options), tasks.scene
         )
-        planned = tasks.task("land", partial(stages.plan_search, tasks.settings), tasks.scene, land)
-        tasks.land, plan = yield [Task("land", land, is_kept=True), Task("land", planned)]
-        return plan
+        call: Callable[..., tuple[SearchPlan, Found | None]]
+        if self._setup.known_ships is None:
+            stage, call = "search", partial(stages.plan_or_search, tasks.settings, attempt)
+        else:
+            stage, call = (
+                "ships",
+                partial(stages.plan_known, tasks.settings, attempt, self._setup.known_ships),
+            )
+        tasks.land, planned = yield [
+            Task("land", land, is_kept=True),
+            Task(stage, tasks.task(stage, call, tasks.scene, land)),
+        ]
+        return planned
 
     def _reporting(self, tasks: list[Task], share_done: float) -> list[Task]:
         """The search and the tiles count as half a scene each."""
         shares = iter([share_done + 0.5 * number / len(tasks) for number in range(len(tasks))])
-        for task in tasks:
-            task.on_done = lambda: self._report(next(shares))
+        if report := self._report:
+            for task in tasks:
+                task.on_done = lambda: report(next(shares))
         return tasks
 
-    def _find_ships(self, plan: SearchPlan, bands: dict[str, Bands]) -> Steps[Found]:
-        tasks, scene_id = self._tasks, self.scene["scene_id"]
-        if self._setup.known_ships is not None:
-            listed = partial(stages.known_targets, tasks.settings, scene_id, self._setup.known_ships)
-            [found] = yield [Task("ships", tasks.task("ships", listed, tasks.scene))]
-            return found
-        searched = bands[plan.polarisation]
+    def _find_ships(self, attempt: Attempt, plan: SearchPlan, bands: dict[str, Bands]) -> Steps[Found]:
+        tasks, searched = self._tasks, bands[plan.polarisation]
         searches = tasks.searches(plan, searched)
         # If the tiles come from the same pixels, and those had to be fetched, they stay on the cluster.
         is_shared = plan.polarisation == self.scene["polarisations"][0] and not plan.layout.is_local
         kept = [Task("read", read, is_kept=True) for read in searched.reads if is_shared]
         # The last search's end is told by the ships' coming.
-        progress = self._reporting([Task("ships", tasks.task("ships", len, one)) for one in searches[:-1]], 0)
-        merged = Task("ships", tasks.found(scene_id, searches), held_px=searched.size_px)
-        found, *others = yield [merged, *kept, *progress]
+        progress = [Task("ships", tasks.task("ships", len, one)) for one in searches[:-1] if self._report]
+        merge = partial(stages.found_targets, tasks.settings, attempt.scene_id)
+        merged = tasks.task(
+            "ships", partial(stages.and_begin, attempt, merge), tasks.scene, tasks.land, *searches
+        )
+        found, *others = yield [
+            Task("ships", merged, held_px=searched.size_px),
+            *kept,
+            *self._reporting(progress, 0),
+        ]
         searched.reads = others[: len(kept)]
         if not is_shared:
             searched.forget()
         return found
 
-    def _tile_tasks(self, targets: Sequence[Target], bands: dict[str, Bands]) -> list[Task]:
+    def _measure(
+        self, attempt: Attempt, targets: Sequence[Target], bands: dict[str, Bands]
+    ) -> Steps[list[Measured]]:
+        batches = self._tasks.batches(targets)
+        results = yield self._reporting(self._tile_tasks(attempt, batches, bands), 0.5)
+        blamed = [
+            [one] for batch, rows in zip(batches, results, strict=True) if rows is None for one in batch
+        ]
+        results += yield self._tile_tasks(attempt, blamed, {})
+        return sorted((one for rows in results for one in rows or ()), key=lambda one: one.index)
+
+    def _tile_tasks(
+        self, attempt: Attempt, batches: Sequence[Sequence[Target]], bands: dict[str, Bands]
+    ) -> list[Task]:
         """Empties ``bands``: from here on, only the tasks keep pixels alive."""
-        assert self._attempt is not None
-        tiles = self._tasks.tiles(targets, bands, self._attempt.for_tiles())
+        tiles = self._tasks.stored_tiles(batches, attempt, bands)
         bands.clear()
         return [
-            Task("wakes", tile, if_fatal=partial(self._give_up, target))
-            for target, tile in zip(targets, tiles, strict=True)
+            Task("wakes", tile, if_fatal=partial(self._give_up, batch[0]), has_parts=len(batch) > 1)
+            for batch, tile in zip(batches, tiles, strict=True)
         ]
 
     def _give_up(self, target: Target, fatal_key: Any) -> Delayed | None:

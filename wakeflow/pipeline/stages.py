@@ -1,7 +1,8 @@
 """What workers do for one scene, stage by stage. Only small records are returned to the client."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     from wakeflow.scenes.sources.source import Source
     from wakeflow.ships.known import KnownShips
 
+_WRITES_AT_ONCE = 4
+
 
 @dataclass(frozen=True)
 class StageSettings:
@@ -48,7 +51,8 @@ class SearchPlan:
     polarisation: str
     windows: dict[Window, Window]
     """Each block that holds sea, and what is read for it."""
-    sea_cells: np.ndarray
+    sea_cells: np.ndarray | None
+    """None if no bands are read."""
     sea_count: int
     """The sea's area, in cells."""
 
@@ -93,6 +97,8 @@ class Found:
     targets: list[Target]
     columns: dict[str, Any]
     picture: bytes | None = None
+    is_begun: bool = False
+    """Whether the scene's attempt has begun, and has taken the picture."""
 
 
 def open_source(source: "Source", settings: SceneSettings) -> xr.Dataset:
@@ -107,13 +113,59 @@ def describe(scene: xr.Dataset) -> dict[str, Any]:
     return row | {"geometry": scene.wakeflow.footprint()}
 
 
+def describe_and_ask(question: Callable[[xr.Dataset], Any], scene: xr.Dataset) -> tuple[dict[str, Any], Any]:
+    """The answer is None if it failed: asked again, it fails with the description known."""
+    row = describe(scene)
+    try:
+        return row, question(scene)
+    except Exception:
+        return row, None
+
+
 def plan_search(settings: StageSettings, scene: xr.Dataset, land: LandMask) -> SearchPlan:
     sea = blocks.plan_blocks(scene, settings.ships, land, settings.aoi, settings.block_px)
     windows = {block: blocks.block_read_window(scene, block, settings.ships) for block in sea}
     layout = Layout.of(scene)
     polarisation = blocks.search_polarisation(scene, settings.ships)
+    if layout.is_read_in_place:
+        return SearchPlan(layout, polarisation, windows, None, 0)
     cells = layout.sea_cells(windows.values(), land.polygons)
     return SearchPlan(layout, polarisation, windows, cells, layout.sea_count(windows, land.polygons))
+
+
+def plan_or_search(
+    settings: StageSettings, attempt: Attempt, scene: xr.Dataset, land: LandMask
+) -> tuple[SearchPlan, Found | None]:
+    """The plan, and the ships too if one block on a disk holds them all: it takes less than another task."""
+    plan = plan_search(settings, scene, land)
+    if len(plan.windows) > (1 if plan.layout.is_local else 0):
+        return plan, None
+    searched = search(settings, list(plan.windows), scene, land)
+    return plan, and_begin(attempt, partial(found_targets, settings, attempt.scene_id), scene, land, searched)
+
+
+def plan_known(
+    settings: StageSettings, attempt: Attempt, known: "KnownShips", scene: xr.Dataset, land: LandMask
+) -> tuple[SearchPlan, Found]:
+    """The plan, by which the tiles are read, and the user's ships."""
+    listed = partial(known_targets, settings, attempt.scene_id, known)
+    return plan_search(settings, scene, land), and_begin(attempt, listed, scene)
+
+
+def and_begin(attempt: Attempt, find: Callable[..., Found], *inputs: Any) -> Found:
+    """Find the ships and begin the attempt. A store that fails is left to the client: the scene was read."""
+    found = find(*inputs)
+    try:
+        return begin(attempt, found)
+    except OSError:
+        return found
+
+
+def begin(attempt: Attempt, found: Found) -> Found:
+    attempt.begin()
+    if found.picture is not None:
+        attempt.write_quicklook(found.picture)
+    return replace(found, picture=None, is_begun=True)
 
 
 def search(
@@ -207,15 +259,14 @@ def list_targets(
 
 
 def measure(
-    settings: StageSettings, target: Target, scene: xr.Dataset, land: LandMask, *cut_outs: Pixels
+    settings: StageSettings, target: Target, scene: xr.Dataset, land: LandMask
 ) -> in_scene.ShipResult | Exception:
     """Find and measure one ship's wake. A fault of the tile's own is returned, so that it fails alone."""
     ship, around = target.ship, (target.neighbours, settings.wakes, land, settings.ships)
     try:
-        with with_cut_outs(scene, cut_outs) as held:
-            if target.is_known:
-                ship = in_scene.with_hull(held, ship, *around)
-            return in_scene.measure_ship(held, ship, *around)
+        if target.is_known:
+            ship = in_scene.with_hull(scene, ship, *around)
+        return in_scene.measure_ship(scene, ship, *around)
     except OSError:  # the store's fault
         raise
     except Exception as error:
@@ -225,21 +276,29 @@ def measure(
 def measure_and_store(
     attempt: Attempt,
     settings: StageSettings,
-    target: Target,
+    targets: Sequence[Target],
     scene: xr.Dataset,
     land: LandMask,
     *cut_outs: Pixels,
-) -> Measured:
-    """Measure a ship, write its tile, and give its rows."""
-    result = measure(settings, target, scene, land, *cut_outs)
-    if isinstance(result, Exception):
-        return give_up(target, "tile_error", describe_error(result), scene)
-    attempt.write_tile(target.index, result.wake)
-    return _rows(target, result.ship, result.arms)
+) -> list[Measured]:
+    """Measure some ships, write their tiles, and give their rows. Writes go on beside the next ship."""
+    rows, writes = [], []
+    with with_cut_outs(scene, cut_outs) as held, ThreadPoolExecutor(_WRITES_AT_ONCE) as threads:
+        for target in targets:
+            result = measure(settings, target, held, land)
+            if isinstance(result, Exception):
+                rows += give_up(target, "tile_error", describe_error(result), scene)
+            else:
+                writes.append(threads.submit(attempt.write_tile, target.index, result.wake))
+                rows.append(_rows(target, result.ship, result.arms))
+    for write in writes:
+        write.result()
+    return rows
 
 
-def give_up(target: Target, flag: str, cause: str, scene: xr.Dataset) -> Measured:
-    return _rows(target, in_scene.unmeasured_ship(scene, target.ship, flag).ship, [], cause)
+def give_up(target: Target, flag: str, cause: str, scene: xr.Dataset) -> list[Measured]:
+    """In place of ``measure_and_store`` for one ship."""
+    return [_rows(target, in_scene.unmeasured_ship(scene, target.ship, flag).ship, [], cause)]
 
 
 def _rows(

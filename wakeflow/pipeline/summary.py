@@ -104,6 +104,7 @@ class Progress:
     def __init__(self, is_shown: bool) -> None:
         self._total = 0
         self._is_shown = is_shown
+        self.has_bar = is_shown and sys.stderr.isatty()
         self._finished = 0
         self._shares: dict[int, float] = {}
         self._bar = bars.Progress(
@@ -127,7 +128,7 @@ class Progress:
 
     @contextmanager
     def shown(self) -> Iterator[None]:
-        if not (self._is_shown and sys.stderr.isatty()):
+        if not self.has_bar:
             yield
             return
         with self._bar:

@@ -4,8 +4,9 @@ import math
 import os
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import dask
@@ -51,7 +52,8 @@ class SceneTasks(Graph):
 
     def searches(self, plan: SearchPlan, bands: Bands) -> list[Delayed]:
         """The search for ships, a few blocks to a task."""
-        bands.cover(plan.sea_cells)
+        if plan.sea_cells is not None:
+            bands.cover(plan.sea_cells)
         return [
             self.task(
                 "search",
@@ -63,33 +65,33 @@ class SceneTasks(Graph):
             for group in _groups(list(plan.windows))
         ]
 
-    def found(self, scene_id: str, searches: Sequence[Any]) -> Delayed:
-        merge = partial(stages.found_targets, self.settings, scene_id)
-        return self.task("ships", merge, self.scene, self.land, *searches)
-
-    def tiles(
-        self, targets: Sequence[Target], bands: dict[str, Bands] | None = None, attempt: Attempt | None = None
-    ) -> list[Delayed]:
-        """One task for each ship, which also stores its tile if given an attempt.
-
-        With ``bands`` they share reads; without, each reads only its own tile.
-        """
-        work = stages.measure if attempt is None else partial(stages.measure_and_store, attempt)
-        if bands:
-            for name, windows in _reads(targets).items():
-                bands[name].cover_windows(windows)
+    def batches(self, targets: Sequence[Target]) -> list[Sequence[Target]]:
+        """The ships that share a task, which costs as much to schedule as half a tile does to search."""
         size = min(self._ships_per_batch, math.ceil(len(targets) / _MIN_BATCHES)) or 1
-        tasks = []
-        for first in range(0, len(targets), size):
-            batch = targets[first : first + size]
-            cut_outs = [
-                one for name, windows in _reads(batch).items() if bands for one in bands[name].cut(windows)
-            ]
-            tasks += [
-                self.task("wakes", partial(work, self.settings, target), self.scene, self.land, *cut_outs)
-                for target in batch
-            ]
-        return tasks
+        return [targets[first : first + size] for first in range(0, len(targets), size)]
+
+    def stored_tiles(
+        self, batches: Sequence[Sequence[Target]], attempt: Attempt, bands: Mapping[str, Bands]
+    ) -> list[Delayed]:
+        """A task for each batch. With ``bands`` they share reads; without, each reads its own tiles."""
+        for name, windows in _reads(chain(*batches)).items():
+            if bands:
+                bands[name].cover_windows(windows)
+        return [
+            self.task(
+                "wakes",
+                partial(stages.measure_and_store, attempt, self.settings, batch),
+                self.scene,
+                self.land,
+                *(
+                    one
+                    for name, windows in _reads(batch).items()
+                    if bands
+                    for one in bands[name].cut(windows)
+                ),
+            )
+            for batch in batches
+        ]
 
 
 def _groups(blocks: Sequence[Window]) -> Iterator[list[Window]]:
@@ -104,7 +106,7 @@ def _groups(blocks: Sequence[Window]) -> Iterator[list[Window]]:
         yield group
 
 
-def _reads(targets: Sequence[Target]) -> dict[str, list[Window]]:
+def _reads(targets: Iterable[Target]) -> dict[str, list[Window]]:
     windows = defaultdict(list)
     for target in targets:
         for polarisation, window in target.reads:
@@ -117,7 +119,7 @@ def tile_tasks(
     ships: pd.DataFrame | str | os.PathLike[str] | None = None,
     config: ConfigSource = None,
 ) -> list[Delayed]:
-    """The lazy task of each ship in a scene: the one that ``run`` computes, less the storing of its result.
+    """The lazy task of each ship in a scene: the work that ``run`` does for it, less the storing.
 
     Parameters
     ----------
@@ -152,7 +154,8 @@ def tile_tasks(
     if ships is None:
         plan = stages.plan_search(settings, scene, land)
         searches = tasks.searches(plan, tasks.bands(plan, scene.wakeflow.polarisations)[plan.polarisation])
-        targets = tasks.found(scene_id, searches).compute().value.targets
+        merge = partial(stages.found_targets, settings, scene_id)
+        targets = tasks.task("ships", merge, tasks.scene, tasks.land, *searches).compute().value.targets
     elif isinstance(ships, str | os.PathLike):
         known = read_known_ships(ships, config.storage_options)
         targets = stages.known_targets(settings, scene_id, known, scene).targets
@@ -160,8 +163,11 @@ def tile_tasks(
         table = _positions(ships, scene.wakeflow.shape, scene.wakeflow.name)
         targets = stages.list_targets(settings, scene_id, scene, table, is_known="length_px" not in table)
     return [
-        dask.delayed(_result)(task, dask_key_name=f"{target.ship['ship_id']}-{uuid.uuid4().hex}")
-        for target, task in zip(targets, tasks.tiles(targets), strict=True)
+        dask.delayed(_result)(
+            tasks.task("wakes", partial(stages.measure, settings, target), tasks.scene, tasks.land),
+            dask_key_name=f"{target.ship['ship_id']}-{uuid.uuid4().hex}",
+        )
+        for target in targets
     ]
 
 

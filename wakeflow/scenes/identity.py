@@ -10,6 +10,7 @@ import re
 import unicodedata
 import zlib
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -26,6 +27,7 @@ _WHOLE_BYTES = 1 << 20
 _SAMPLES, _SAMPLE_BYTES = 16, 2048
 _MAX_STEM = 120
 _CHUNK_BYTES = 8 << 20
+_FILES_AT_ONCE = 2
 _CHECKSUM = "crc-"
 
 
@@ -94,7 +96,12 @@ class SceneFiles:
     @cached_property
     def checksum(self) -> str:
         """From each file's size and CRC-32. A zip lists those, and agrees with its folder unread."""
-        return _CHECKSUM + _digest((file.size_bytes, _crc(location)) for location, file in self._files)
+        sizes = [file.size_bytes for _, file in self._files]
+        # Until this is known, the scene has no work for the other workers.
+        with ThreadPoolExecutor(_FILES_AT_ONCE) as threads:
+            each = threads.map if sum(sizes) > _CHUNK_BYTES else map
+            crcs = list(each(_crc, [location for location, _ in self._files]))
+        return _CHECKSUM + _digest(zip(sizes, crcs, strict=True))
 
     def fingerprint(self, most_bytes: int) -> str | None:
         """The checksum if that takes no download and reads no more than ``most_bytes``; else the stamp."""

@@ -15,7 +15,6 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
@@ -100,13 +99,6 @@ def _stated_version(store: Store) -> int | None:
     return version
 
 
-@dataclass(eq=False)
-class _Request:
-    scene_id: str
-    edit: Edit
-    outcome: bool | Exception | None = None
-
-
 class Journal:
     """Safe to share between threads. It remembers each part's index until the part changes."""
 
@@ -116,7 +108,6 @@ class Journal:
         self._schemas: dict[str, pa.Schema] = {}
         # Threads would be correct without it, but would waste work racing each other.
         self._writing = threading.Lock()
-        self._waiting: list[_Request] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Journal, (self.store,)
@@ -156,20 +147,20 @@ class Journal:
     def change(self, scene_id: str, edit: Edit) -> bool:
         """Edit the part that holds, or is to hold, a scene. False if ``edit`` declined by returning None.
 
-        ``edit`` is called again, on newer tables, whenever another writer gets in first. It may be called by
-        another thread: edits that wait for one part share a revision, so a busy run's commits cost less.
+        ``edit`` is called again, on newer tables, whenever another writer gets in first.
         """
-        request = _Request(scene_id, edit)
-        self._waiting.append(request)
-        try:
-            with self._writing:
-                if request.outcome is None:
-                    self._change_together(request)
-        finally:
-            self._waiting.remove(request)
-        if isinstance(request.outcome, Exception):
-            raise request.outcome
-        return bool(request.outcome)
+        [outcome] = self.change_all([(scene_id, edit)])
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+    def change_all(self, edits: Sequence[tuple[str, Edit]]) -> list[bool | Exception]:
+        """What ``change`` would return or raise for each scene. Edits of one part share a revision."""
+        outcomes: dict[int, bool | Exception] = {}
+        with self._writing:
+            while waiting := {number: edit for number, edit in enumerate(edits) if number not in outcomes}:
+                outcomes |= self._change_together(waiting)
+        return [outcomes[number] for number in range(len(edits))]
 
     def republish(self) -> None:
         """Publish whatever a writer committed but did not live to publish."""
@@ -198,30 +189,30 @@ class Journal:
         latest = dict(listed)
         return [revision_key(part, revision) for part, revision in listed if revision < latest[part]]
 
-    def _change_together(self, first: _Request) -> None:
-        """Give an outcome to this request, and to the others that wait for its part while that has room."""
-        batch = [first]
-        outcomes: dict[_Request, bool | Exception] = {}
+    def _change_together(self, waiting: Mapping[int, tuple[str, Edit]]) -> dict[int, bool | Exception]:
+        """The outcome of the first edit, and of the others that are for its part while that has room."""
+        first = min(waiting)
+        batch, scene_id = [first], waiting[first][0]
+        outcomes: dict[int, bool | Exception] = {}
 
         def home() -> tuple[int, int, Index]:
             heads = self._heads()
             # A new part has no columns of its own, and a later version may have added some meanwhile.
-            if not self._schemas or _home(heads, first.scene_id) not in heads:
+            if not self._schemas or _home(heads, scene_id) not in heads:
                 self.upgrade()
                 heads = self._heads()
-            part = _home(heads, first.scene_id)
-            others = [one for one in list(self._waiting) if one.outcome is None and one is not first]
-            batch[1:] = [one for one in others if _home(heads, one.scene_id) == part]
+            part = _home(heads, scene_id)
+            batch[:] = [number for number, (other, _) in waiting.items() if _home(heads, other) == part]
             return part, *heads.get(part, (0, Index({})))
 
         def edit_all(tables: Tables) -> Tables | None:
             outcomes.clear()
-            for request in batch:
+            for number in batch:
                 try:
-                    edited = request.edit(tables)
-                    outcomes[request], tables = edited is not None, edited or tables
+                    edited = waiting[number][1](tables)
+                    outcomes[number], tables = edited is not None, edited or tables
                 except Exception as error:
-                    outcomes[request] = error
+                    outcomes[number] = error
                 if _is_full(len(tables["scenes"]), tables):
                     break
             return tables if True in outcomes.values() else None
@@ -229,9 +220,8 @@ class Journal:
         try:
             self._change(home, edit_all)
         except Exception as error:
-            outcomes = dict.fromkeys([first, *outcomes], error)
-        for request, outcome in outcomes.items():
-            request.outcome = outcome
+            return dict.fromkeys([first, *outcomes], error)
+        return outcomes
 
     def _change(self, home: Callable[[], tuple[int, int, Index]], edit: Edit) -> bool:
         for tries in range(_MAX_TRIES):

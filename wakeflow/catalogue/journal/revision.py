@@ -153,9 +153,15 @@ def without_scenes(tables: Tables, scene_ids: Collection[str]) -> Tables:
 
 def with_rows(tables: Tables, scene_ids: Collection[str], rows: Tables) -> Tables:
     """The tables with these scenes' rows replaced, in those tables that ``rows`` has."""
-    kept = without_scenes({name: tables[name] for name in rows}, scene_ids)
+    return appended(tables | without_scenes({name: tables[name] for name in rows}, scene_ids), rows)
+
+
+def appended(tables: Tables, rows: Tables) -> Tables:
+    """The tables with further rows."""
     return tables | {
-        name: pa.concat_tables([kept[name], new], promote_options="default") for name, new in rows.items()
+        name: pa.concat_tables([tables[name], new], promote_options="default")
+        for name, new in rows.items()
+        if len(new)
     }
 
 

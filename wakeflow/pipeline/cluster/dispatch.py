@@ -8,11 +8,14 @@ so workers stay busy while little more than one scene's pixels are held.
 
 Dask blames a worker's death on every task that was queued there. So each blamed task is computed again with
 the cluster to itself, and only one that kills a worker then is taken to be the cause.
+
+A commit costs much the same for one scene as for many, so commits wait a moment for each other.
 """
 
 import asyncio
 import itertools
 import queue
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -31,15 +34,17 @@ from wakeflow.errors import WakeflowError
 from wakeflow.pipeline.cluster.pool import WorkerPool
 from wakeflow.pipeline.cluster.workers import (
     RunStoppedError,
+    Timed,
     Timings,
     UnfitWorkerError,
     given,
+    may_pass,
     retried,
     timed,
 )
 
-# Commits that wait side by side share one write.
-_CLIENT_THREADS = 32
+_CLIENT_THREADS = 8
+_GATHER_S, _MOST_GATHERED = 1.0, 100
 _TICK_S = 0.1
 # Enough to keep a thread searching. Dask would otherwise read every open scene at once.
 _HELD_PX_PER_THREAD = 24_000_000
@@ -58,6 +63,13 @@ class Task:
     on_done: Callable[[], None] | None = None
     held_px: int = 0
     """The pixels that its inputs bring into the workers' memory."""
+    has_parts: bool = False
+    """If it is blamed for a worker's death, the routine is sent None, and is to try the parts one by one."""
+    gathered_by: Callable[[list[Any]], list[Any]] | None = None
+    """Gets ``work`` in a list with that of other such tasks, and gives the result or the error of each.
+
+    A routine that only waits for this is not counted as in flight.
+    """
 
 
 Routine = Generator[list[Task], list[Any], None]
@@ -87,6 +99,7 @@ class _Try:
     index: int
     is_alone: bool = False
     future: Future | None = None
+    made_s: float = field(default_factory=time.monotonic)
 
 
 class Dispatcher:
@@ -98,6 +111,8 @@ class Dispatcher:
         self._steps: dict[int, _Step] = {}
         self._unsent: deque[list[_Try]] = deque()
         self._suspects: deque[_Try] = deque()
+        self._gathering: list[_Try] = []
+        self._gathered: list[_Try] = []
         self._running: dict[Pending[Any], _Try] = {}
         self._finished: queue.SimpleQueue[Pending[Any]] = queue.SimpleQueue()
         self._is_on_trial = False
@@ -112,6 +127,7 @@ class Dispatcher:
             while True:
                 threads = self._pool.threads()
                 room = self._settings.scenes_in_flight or 2 * threads + 2
+                room += min(len(self._gathering) + len(self._gathered), _MOST_GATHERED)
                 while len(self._steps) < room and (start := next(routines, None)):
                     timings: Timings = {}
                     routine = start(timings)
@@ -120,6 +136,7 @@ class Dispatcher:
                     return
                 if threads:
                     self._send(threads)
+                self._call_gathered()
                 self._take_one_result()
         finally:
             self._stop()
@@ -137,11 +154,25 @@ class Dispatcher:
         step = self._steps[last.rank] = replace(last, results=[None] * len(tasks), unfinished=unfinished)
         tries = [_Try(task, step, index) for index, task in enumerate(tasks)]
         for one in tries:
-            if not isinstance(one.task.work, Delayed):
-                call = partial(timed, (one.task.name, -next(self._numbers)), one.task.work)
+            if one.task.gathered_by:
+                self._gathering.append(one)
+            elif not isinstance(one.task.work, Delayed):
+                call = partial(timed, (one.task.name, -2 - next(self._numbers)), one.task.work)
                 self._watch(self._client_threads.submit(_outcome, self._settings, call), one)
         if lazy := [one for one in tries if isinstance(one.task.work, Delayed)]:
             self._unsent.append(lazy)
+
+    def _call_gathered(self) -> None:
+        if self._gathered or not (tries := self._gathering):
+            return
+        # No others can come if no routine is at work.
+        is_due = len(tries) >= min(len(self._steps), _MOST_GATHERED)
+        if is_due or time.monotonic() > tries[0].made_s + _GATHER_S:
+            self._gathering, self._gathered = [], list(tries)
+            outcomes: list[Pending[Any]] = [Pending() for _ in tries]
+            for pending, one in zip(outcomes, tries, strict=True):
+                self._watch(pending, one)
+            self._client_threads.submit(_call_together, self._settings, [one.task for one in tries], outcomes)
 
     def _send(self, threads: int) -> None:
         if self._is_on_trial or self._suspects:
@@ -199,7 +230,11 @@ class Dispatcher:
             return
         if one.future is not None:
             one.future.release()
+        if one.task.gathered_by:
+            self._gathered.remove(one)
         result, error = pending.result()
+        if isinstance(error, KilledWorker) and one.task.has_parts:
+            result, error = Timed(None, {}), None
         step = one.step
         if error is None:
             step.results[one.index] = result.value
@@ -262,6 +297,27 @@ def _outcome(settings: ExecutionSettings, call: Callable[[], Any]) -> tuple[Any,
         return retried(settings, call), None
     except Exception as error:
         return None, error
+
+
+def _call_together(settings: ExecutionSettings, tasks: list[Task], outcomes: list[Pending[Any]]) -> None:
+    """Those that fail are tried again together, like any other task."""
+    gather, start_s = tasks[0].gathered_by, time.perf_counter()
+    assert gather is not None
+    results: dict[int, Any] = {}
+    waiting = list(range(len(tasks)))
+
+    def call() -> None:
+        results.update(zip(waiting, gather([tasks[number].work for number in waiting]), strict=True))
+        waiting[:] = [number for number in waiting if may_pass(results[number])]
+        if waiting:
+            raise results[waiting[0]]
+
+    _, error = _outcome(settings, call)
+    share_s = (time.perf_counter() - start_s) / len(tasks)
+    for number, (task, outcome) in enumerate(zip(tasks, outcomes, strict=True)):
+        result = results.get(number, error)
+        is_error = isinstance(result, Exception)
+        outcome.set_result((None, result) if is_error else (Timed(result, {(task.name, -1): share_s}), None))
 
 
 async def _fetched(future: Future) -> tuple[Any, Exception | None]:

@@ -1,15 +1,24 @@
 """Imported only by the fork server: what every worker would otherwise do before its first task."""
 
+import ctypes
 import gc
+from contextlib import suppress
+
+from wakeflow.pipeline.cluster.fork_server import WORKER_ENVIRONMENT
+
+# glibc read its variables when the client started, before they were set. These are their numbers in malloc.h.
+_MALLOC_OPTIONS = {"MALLOC_TRIM_THRESHOLD_": -1, "MALLOC_MMAP_THRESHOLD_": -3, "MALLOC_ARENA_MAX": -8}
+
+with suppress(AttributeError):  # another C library
+    for name, number in _MALLOC_OPTIONS.items():
+        ctypes.CDLL(None).mallopt(number, int(WORKER_ENVIRONMENT[name]))
 
 # Imports make no garbage worth looking for, now or in a worker.
 gc.disable()
 try:
     import numpy as np
 
-    import wakeflow.pipeline.cluster.local
-    import wakeflow.pipeline.stages
-    import wakeflow.scenes.sources.expand
+    import wakeflow.pipeline.run
     import wakeflow.wakes.filters
 
     # The first kernel that is loaded starts numba's compiler, which takes longer than loading all the others.

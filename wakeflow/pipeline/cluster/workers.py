@@ -95,11 +95,16 @@ def retried(settings: ExecutionSettings, call: Callable[[], Result]) -> Result:
     for failures in range(settings.retries):
         try:
             return call()
-        except (OSError, MemoryError) as error:
-            if isinstance(error, _LASTING):
+        except Exception as error:
+            if not may_pass(error):
                 raise
         time.sleep(settings.retry_wait_s * 2**failures)
     return call()
+
+
+def may_pass(outcome: object) -> bool:
+    """Whether this is an error that is worth another try."""
+    return isinstance(outcome, OSError | MemoryError) and not isinstance(outcome, _LASTING)
 
 
 def timed(label: tuple[str, int], call: Callable[..., Any], *inputs: Timed) -> Timed:

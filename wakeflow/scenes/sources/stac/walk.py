@@ -11,8 +11,8 @@ import shapely
 from shapely.geometry.base import BaseGeometry
 
 from wakeflow.config.stac import StacSettings
-from wakeflow.errors import InputError
-from wakeflow.io.http import MAX_JSON_BYTES, HttpRefusalError, open_http
+from wakeflow.errors import HttpRefusalError, InputError
+from wakeflow.io.ranges import MAX_JSON_BYTES
 from wakeflow.io.storage import resolve
 from wakeflow.scenes.sources.stac.items import item_footprint, item_times, join, links
 from wakeflow.scenes.sources.stac.presets import Preset, preset_for
@@ -60,6 +60,8 @@ class StacWalk:
         self, url: str, body: Document | None = None, headers: Mapping[str, str] | None = None
     ) -> Document:
         if is_http(url):
+            from wakeflow.io.http import open_http  # aiohttp is slow to import
+
             # The user's headers are credentials, and a catalogue can link to any host.
             at_home = split_url(url)[:3] == split_url(self._root_url)[:3]
             store, path = open_http(url, self._storage_options if at_home else None)
