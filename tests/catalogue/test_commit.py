@@ -297,7 +297,7 @@ def test_edits_share_a_revision_and_one_that_fails_spoils_no_other(writer):
     assert journal.listed()[-1] == (0, 2)
 
 
-def test_scenes_committed_together_fill_parts_and_fail_alone(writer, tmp_path, monkeypatch):
+def test_scenes_committed_together_fill_parts_and_fail_alone(writer, monkeypatch):
     monkeypatch.setattr(log, "MAX_SCENES_PER_PART", 3)
     commit_scene(writer, "done", 1)
     commits = [Commit(*begin_scene(writer, name, 2)) for name in ("a", "done", "cleared", "b", "c")]
@@ -305,6 +305,6 @@ def test_scenes_committed_together_fill_parts_and_fail_alone(writer, tmp_path, m
     outcomes = writer.commit_all(commits)
     assert "no open attempt" in str(outcomes.pop(2))
     assert outcomes == [True, False, True, True]
-    assert outside_counts(tmp_path) == {"done": 1, "a": 2, "b": 2, "c": 2}
+    assert outside_counts(writer.store.url) == {"done": 1, "a": 2, "b": 2, "c": 2}
     assert dict(writer.journal.listed()) == {0: 2, 1: 1}
     assert writer.commit_all(commits[:2]) == [True, False]

@@ -87,9 +87,11 @@ def test_strips_are_read_whole_where_that_wastes_least_until_the_allowance_is_sp
 
 @pytest.mark.parametrize("cog", [False, True], ids=["striped", "cog"])
 def test_a_run_fetches_each_raster_about_once(run, web, tmp_path, cog):
-    # None lies along range, where a hull is read once more to tell it from interference.
+    # Two lie along range, where a hull is looked at once more to tell it from interference.
     ships = [
-        Ship(row, col, heading_deg=30, speed_ms=6, length_m=150) for row in (350, 1050) for col in (350, 1050)
+        Ship(row, col, heading_deg, speed_ms=6, length_m=150)
+        for row in (350, 1050)
+        for col, heading_deg in ((350, 30), (1050, 80))
     ]
     simulate_scene(tmp_path / "scene.SAFE", shape=(1400, 1400), ships=ships, cog=cog)
     web.publish(tmp_path / "scene.SAFE")

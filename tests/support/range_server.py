@@ -69,7 +69,12 @@ class _Handler(BaseHTTPRequestHandler):
         for name, value in {"Content-Length": len(body), **headers}.items():
             self.send_header(name, str(value))
         self.end_headers()
-        self.wfile.write(sent)
+        if span := sent and re.match(r"bytes (\d+)-", headers.get("Content-Range", "")):
+            # Without a copy: a bucket's work is not done on its client's cores.
+            with file.open("rb") as stream:
+                self.connection.sendfile(stream, int(span[1]), len(sent))
+        else:
+            self.wfile.write(sent)
 
     do_HEAD = do_GET
 

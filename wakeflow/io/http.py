@@ -24,6 +24,7 @@ from typing import IO, Any, TypeVar
 from urllib.parse import quote, unquote, unquote_to_bytes, urljoin
 
 import aiohttp
+import numpy as np
 from fsspec.asyn import sync
 from fsspec.implementations.http import HTTPFileSystem
 from fsspec.spec import AbstractBufferedFile
@@ -144,6 +145,17 @@ class _Reply:
                 break
         return b"".join(kept)
 
+    async def read_buffer(self, size: int) -> memoryview:
+        """Like ``read``, into numpy's memory, which is quicker to touch for the first time than Python's."""
+        buffer, position = np.empty(size + 1, np.uint8).data, 0
+        async for chunk in self.chunks():
+            part = chunk[: len(buffer) - position]
+            buffer[position : position + len(part)] = part
+            position += len(part)
+            if position > size:
+                break
+        return buffer[:position]
+
     def span(self) -> tuple[int, int, int | None]:
         """Start, stop and the file's size, of a partial reply."""
         if not (match := _CONTENT_RANGE.match(self.response.headers.get("Content-Range", ""))):
@@ -181,6 +193,8 @@ class HttpStore(HTTPFileSystem):
         authorization = _checked(self.kwargs.get("headers", {})).get("Authorization")
         self.client_kwargs: dict[str, Any] = {
             "timeout": aiohttp.ClientTimeout(total=None),
+            # With less, reading from the socket is stopped and started again for every piece.
+            "read_bufsize": 1 << 19,
             "middlewares": (refuse, *signers(URL(origin), query, token_url, authorization, refuse)),
             **options.get("client_kwargs", {}),
         }
@@ -375,13 +389,15 @@ class HttpStore(HTTPFileSystem):
         if first >= stop:
             return b""
 
-        async def read(reply: _Reply) -> tuple[bytes, Claim]:
+        async def read(reply: _Reply) -> tuple[Any, Claim]:
+            content: bytes | memoryview
             if reply.status == 416:
                 return b"", "past the end"
             if reply.status != 206:  # a server that ignores ranges sends the whole file
                 content = await reply.read(max(stop, SNIFFED_BYTES), first)
                 return content[: stop - first], self._claim_of_whole(url, reply)
-            content, (given_start, given_stop, size) = await reply.read(stop - first), reply.span()
+            read_body = reply.read_buffer if kwargs.get("as_buffer") else reply.read
+            content, (given_start, given_stop, size) = await read_body(stop - first), reply.span()
             is_whole = len(content) == given_stop - first or "Content-Encoding" in reply.response.headers
             if not is_whole or (given_start, given_stop) != (first, min(stop, size or given_stop)):
                 raise _BadReply("the answer was cut short, or is another part of the file")
@@ -414,7 +430,10 @@ class HttpStore(HTTPFileSystem):
             batches = (spans[k : k + _RANGES_PER_REQUEST] for k in range(0, len(spans), _RANGES_PER_REQUEST))
             answers = await _gathered(self._cat_together(paths[0], batch) for batch in batches)
             return [piece for answer in answers for piece in answer]
-        calls = (self._cat_file(path, *span) for path, span in zip(paths, spans, strict=True))
+        calls = (
+            self._cat_file(path, *span, as_buffer=kwargs.get("as_buffer"))
+            for path, span in zip(paths, spans, strict=True)
+        )
         first = [await next(calls)] if spans and self._closes_connections is None else []
         return first + await _gathered(calls)
 

@@ -7,7 +7,7 @@ import os
 import re
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import pairwise, repeat
 from multiprocessing.util import Finalize
@@ -67,17 +67,22 @@ def read_local_ranges(path: str, starts: np.ndarray, lengths: np.ndarray) -> np.
 
 
 def fetch_ranges(
-    fetch: Callable[[list[tuple[int, int]]], list[bytes]], starts: np.ndarray, lengths: np.ndarray
+    fetch: Callable[[list[tuple[int, int]]], Sequence[bytes | memoryview]],
+    starts: np.ndarray,
+    lengths: np.ndarray,
 ) -> np.ndarray:
     """``fetch`` gets a start and a stop for each run of ranges that lie close together."""
     stops = starts + lengths
     runs = _joined(starts, stops, np.maximum(lengths[1:] * _WASTE_SHARE, _FREE_GAP_BYTES))
     runs = np.union1d(runs, 1 + np.flatnonzero(np.diff((lengths.cumsum() - 1) // _PART_BYTES)))
     firsts, lasts = starts[runs[:-1]].tolist(), stops[runs[1:] - 1].tolist()
+    answers = fetch(list(zip(firsts, lasts, strict=True)))
+    if any(len(answer) != last - first for answer, first, last in zip(answers, firsts, lasts, strict=True)):
+        raise ConnectionError("the answer was cut short, or the file has changed")
+    if len(answers) == 1 and len(answers[0]) == lengths.sum() and isinstance(answers[0], memoryview):
+        return np.frombuffer(answers[0], np.uint8)
     out, done = np.empty(int(lengths.sum()), np.uint8), 0
-    for k, answer in enumerate(fetch(list(zip(firsts, lasts, strict=True)))):
-        if len(answer) != lasts[k] - firsts[k]:
-            raise ConnectionError("the answer was cut short, or the file has changed")
+    for k, answer in enumerate(answers):
         run, view = slice(runs[k], runs[k + 1]), memoryview(answer)
         for start, length in zip((starts[run] - firsts[k]).tolist(), lengths[run].tolist(), strict=True):
             out.data[done : done + length] = view[start : start + length]

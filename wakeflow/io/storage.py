@@ -20,7 +20,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, Self, TypeVar
 from urllib.parse import quote, unquote
@@ -32,6 +32,7 @@ from fsspec.implementations.local import LocalFileSystem
 from wakeflow.errors import InputError, WakeflowError, redact
 from wakeflow.io import ranges
 from wakeflow.io.buckets import http_status, open_filesystem, patiently
+from wakeflow.io.caching import fetched_once
 from wakeflow.io.ranges import PagedFile
 from wakeflow.urls import is_http, printable, public_url
 
@@ -195,12 +196,15 @@ class Location:
 
     def _fetch(self, spans: list[tuple[int, int]]) -> list[bytes]:
         answers: dict[tuple[int, int], Any] = {}
+        options = {"as_buffer": True} if self._is_url else {}
 
         def fetch_the_rest() -> None:
             """Asking again for everything would never get under a quota."""
-            rest = [span for span in spans if not isinstance(answers.get(span), bytes | bytearray)]
+            rest = [
+                span for span in spans if not isinstance(answers.get(span), bytes | bytearray | memoryview)
+            ]
             starts, stops = map(list, zip(*rest, strict=True))
-            pieces = self.fs.cat_ranges([self.path] * len(rest), starts, stops, on_error="return")
+            pieces = self.fs.cat_ranges([self.path] * len(rest), starts, stops, on_error="return", **options)
             answers.update(zip(rest, pieces, strict=True))
             for piece in pieces:
                 if isinstance(piece, BaseException):
@@ -306,11 +310,22 @@ def _seconds(moment: object) -> float:
     return float(moment) if isinstance(moment, int | float) else 0.0
 
 
+def side_by_side(calls: Iterable[Callable[[], object]]) -> None:
+    """Make calls whose answers are cached, so that a store's delays do not add up.
+
+    A fault in a file is left for the call that needs the file. An outage is raised, as it takes long to find.
+    """
+    with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
+        for answer in list(map(pool.submit, calls)):
+            with suppress(InputError):
+                answer.result()
+
+
 def too_large(location: Location, limit: int) -> InputError:
     return InputError(f"{location}: larger than the limit of {limit >> 20:,} MB for this kind of file")
 
 
-@lru_cache(maxsize=256)
+@fetched_once(maxsize=256)
 def _info(location: Location) -> Mapping[str, Any] | None:
     with location.storage_errors():
         try:

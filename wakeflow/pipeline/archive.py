@@ -228,8 +228,8 @@ class Archive:
             summary.not_searched[scene_id] = reason
             self._outside += [scene["geometry"]] * (reason == _OUTSIDE_AREA)
             return f"{scene_id}: nothing was searched: {reason}"
-        rows = pd.DataFrame([one.ship for one in work.measured], columns=["flags", "wake_found"])
-        ships, wakes, set_aside = count_ships(rows)
+        flags, found = ([one.ship.get(name) for one in work.measured] for name in ("flags", "wake_found"))
+        ships, wakes, set_aside = count_ships(pd.Series(flags, dtype=object), found)
         line = f"{scene_id}: {counted(ships, 'ship')}, {wakes} with a wake"
         return f"{line}, {set_aside} set aside" if set_aside else line
 

@@ -8,7 +8,7 @@ Uncompressed files on a disk need no bands: there, any window costs only its own
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -28,10 +28,11 @@ Piece = tuple[Window, np.ndarray]
 
 _MIN_CELL_PX = 128
 _PART_ROW_CELL = (32, 256)
-_BAND_PX = 28_000_000
+_BAND_PX, _PART_PX = 28_000_000, 8_000_000
 # Over the sea part of a scene's rasters: the most that is read to save requests.
 _ALLOWANCE = 1.28
 _RECTANGLES_AT_ONCE = 8
+_FEW = 0.25
 
 
 @dataclass(frozen=True)
@@ -87,9 +88,17 @@ class Layout:
         rows, cols = ((np.argwhere(self.cells(windows)) + 0.5) * self.cell_shape).T
         return int(np.count_nonzero(~shapely.contains_xy(land, cols, rows)))
 
+    def block_rows(self, block_px: int) -> int:
+        """How high the blocks of a search are: whole bands, so that only halos travel between workers."""
+        rows = self._band_rows(block_px)
+        return block_px if self.is_read_in_place or rows > block_px else rows * (block_px // rows)
+
+    def _band_rows(self, max_rows: int) -> int:
+        return max(1, min(max_rows, _BAND_PX // self.shape[1]) // self.cell_shape[0]) * self.cell_shape[0]
+
     def bands(self, wanted: np.ndarray, max_rows: int) -> list[list[Window]]:
         """Rectangles that cover the wanted cells and do not overlap, band by band."""
-        count = max(1, min(max_rows, _BAND_PX // self.shape[1]) // self.cell_shape[0])
+        count = self._band_rows(max_rows) // self.cell_shape[0]
         bands = [self._rectangles(wanted[top : top + count], top) for top in range(0, len(wanted), count)]
         return [band for band in bands if band]
 
@@ -192,11 +201,13 @@ class Pixels:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Cut-outs are views. Only contiguous arrays travel between workers without being copied again."""
+        return Pixels, (self.polarisation, self.contiguous(np.ascontiguousarray).pieces)
+
+    def contiguous(self, copy: Callable[[np.ndarray], np.ndarray]) -> "Pixels":
         pieces = {
-            window: [(part, np.ascontiguousarray(values)) for part, values in parts]
-            for window, parts in self.pieces.items()
+            window: [(part, copy(values)) for part, values in parts] for window, parts in self.pieces.items()
         }
-        return Pixels, (self.polarisation, pieces)
+        return replace(self, pieces=pieces)
 
 
 @contextmanager
@@ -246,13 +257,28 @@ def _is_local(scene: xr.Dataset) -> bool:
 
 
 def _read_band(polarisation: str, rectangles: list[Window], scene: xr.Dataset) -> Pixels:
-    read = partial(scene.wakeflow.read_raw, polarisation=polarisation)
+    product = scene.wakeflow.product
+    read = partial(product.read_raw, polarisation=polarisation)
     if _is_local(scene):
         values = list(map(read, rectangles))
     else:
+        rectangles = [part for whole in rectangles for part in _parts(whole, product.native_block_shape[0])]
         with beside_other_tasks(), ThreadPoolExecutor(_RECTANGLES_AT_ONCE) as threads:
+            # Fetches the calibration's tables, for which the next task would otherwise hold up its worker.
+            is_denoised = polarisation == product.co_pol
+            tables = threads.submit(
+                product.calibrate, np.ones((1, 1)), Window(0, 1, 0, 1), polarisation, is_denoised
+            )
             values = list(threads.map(read, rectangles))
+            tables.result()
     return Pixels(polarisation, {piece[0]: [piece] for piece in zip(rectangles, values, strict=True)})
+
+
+def _parts(window: Window, block_rows: int) -> list[Window]:
+    """Pieces of whole blocks that take a request each, whose answers then need no joining."""
+    rows = max(_PART_PX // window.shape[1] // block_rows, 1) * block_rows
+    tops = range(window.row0, window.row1, rows)
+    return [window._replace(row0=top, row1=min(top + rows, window.row1)) for top in tops]
 
 
 def _cut_band(windows: Sequence[Window], band: Pixels) -> Pixels:
@@ -264,7 +290,9 @@ def _cut_band(windows: Sequence[Window], band: Pixels) -> Pixels:
         ]
         for window in windows
     }
-    return replace(band, pieces=pieces)
+    cut = replace(band, pieces=pieces)
+    # A view keeps its whole band in memory, which a halo is not worth.
+    return cut.contiguous(np.array) if cut.__sizeof__() < _FEW * band.__sizeof__() else cut
 
 
 def _overlap(a: Window, b: Window) -> Window | None:

@@ -113,7 +113,7 @@ def _after_the_scenes(config: Config, writer: CatalogueWriter, resume: Resume, s
         for message in summary.errors:
             _log.error("%s", message)
     ships = read_rows(writer, "ships", ["flags", "wake_found"], committed).to_pandas()
-    summary.ships, summary.wakes, summary.set_aside = count_ships(ships)
+    summary.ships, summary.wakes, summary.set_aside = count_ships(ships["flags"], ships["wake_found"])
     resume.warn_of_mixture()
 
 

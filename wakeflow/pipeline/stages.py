@@ -23,6 +23,7 @@ from wakeflow.scenes import quicklook
 from wakeflow.scenes.dataset import as_dataset
 from wakeflow.scenes.land.mask import LandMask
 from wakeflow.ships import blocks
+from wakeflow.ships.interference import Suspect
 from wakeflow.ships.locate import hull_window
 from wakeflow.wakes import in_scene
 from wakeflow.wakes.records import Point
@@ -67,6 +68,8 @@ class Target:
     reads: tuple[tuple[str, Window], ...]
     is_known: bool
     """Whether the position was given, so that the hull is still to be found."""
+    suspect: Suspect | None = None
+    """Set if it may be interference, which the pixels of its tile will tell."""
 
 
 @dataclass(frozen=True)
@@ -108,9 +111,10 @@ def open_source(source: "Source", settings: SceneSettings) -> xr.Dataset:
 def describe(scene: xr.Dataset) -> dict[str, Any]:
     """The scene's columns of the scenes table."""
     names = ("scene_id", "sensor", "platform", "mode", "polarisations", "start_time", "stop_time")
-    row = {name: getattr(scene.wakeflow, name) for name in (*names, "notes", "warnings", "missing")}
-    row["height_px"], row["width_px"] = scene.wakeflow.shape
-    return row | {"geometry": scene.wakeflow.footprint()}
+    product = scene.wakeflow.product.identified()
+    row = {name: getattr(product, name) for name in (*names, "notes", "warnings", "missing")}
+    row["height_px"], row["width_px"] = product.shape
+    return row | {"geometry": product.footprint()}
 
 
 def describe_and_ask(question: Callable[[xr.Dataset], Any], scene: xr.Dataset) -> tuple[dict[str, Any], Any]:
@@ -123,9 +127,10 @@ def describe_and_ask(question: Callable[[xr.Dataset], Any], scene: xr.Dataset) -
 
 
 def plan_search(settings: StageSettings, scene: xr.Dataset, land: LandMask) -> SearchPlan:
-    sea = blocks.plan_blocks(scene, settings.ships, land, settings.aoi, settings.block_px)
-    windows = {block: blocks.block_read_window(scene, block, settings.ships) for block in sea}
     layout = Layout.of(scene)
+    block_shape = layout.block_rows(settings.block_px), settings.block_px
+    sea = blocks.plan_blocks(scene, settings.ships, land, settings.aoi, block_shape)
+    windows = {block: blocks.block_read_window(scene, block, settings.ships) for block in sea}
     polarisation = blocks.search_polarisation(scene, settings.ships)
     if layout.is_read_in_place:
         return SearchPlan(layout, polarisation, windows, None, 0)
@@ -191,7 +196,7 @@ def found_targets(
 ) -> Found:
     """The ships that the search found, and the sea that it covered."""
     results = [result for group in groups for result in group.results]
-    ships, sea_area_km2 = blocks.merge_blocks(scene, results, settings.ships)
+    ships, sea_area_km2, suspects = blocks.merge_unchecked(scene, results, settings.ships)
     columns: dict[str, Any] = {
         "sea_area_km2": sea_area_km2,
         "sea_px": sum(result.sea_px for result in results),
@@ -200,7 +205,8 @@ def found_targets(
         columns["unsearched"] = _why_unsearched(settings, scene, land, bool(results))
     picture = quicklook.quicklook(scene, (piece for group in groups for piece in group.pieces), settings.aoi)
     geotiff = None if picture is None else encode_quicklook(picture)
-    return Found(list_targets(settings, scene_id, scene, ships, is_known=False), columns, geotiff)
+    targets = list_targets(settings, scene_id, scene, ships, is_known=False)
+    return Found([replace(one, suspect=suspects.get(one.index)) for one in targets], columns, geotiff)
 
 
 def _why_unsearched(settings: StageSettings, scene: xr.Dataset, land: LandMask, has_blocks: bool) -> str:
@@ -230,20 +236,23 @@ def list_targets(
     wanted: np.ndarray | None = None,
 ) -> list[Target]:
     """Ships that are not ``wanted`` are still masked in their neighbours' tiles."""
-    positions = ships[["row", "col"]].to_numpy(float)
+    if ships.empty:
+        return []
+    positions = np.column_stack([ships["row"], ships["col"]]).astype(float)
+    product = scene.wakeflow.product
     nearby = KDTree(positions)
     targets: dict[str, Target] = {}
     for ship in (ships if wanted is None else ships[wanted]).to_dict("records"):
         row, col = round(ship["row"]), round(ship["col"])
         tile = in_scene.tile_window(scene, ship, settings.wakes)
-        reads = [(scene.wakeflow.co_pol, tile.clipped(scene.wakeflow.shape))]
+        reads = [(product.co_pol, tile.clipped(product.shape))]
         if is_known:
             speed_ms = in_scene.hull_search_speed_ms(scene, ship, settings.wakes)
             corridor = hull_window(scene, ship["row"], ship["col"], settings.ships, speed_ms)
             # The tile will be centred on the hull, which may be anywhere in the corridor.
-            reach = corridor.grown(max(tile.shape) // 2).clipped(scene.wakeflow.shape)
+            reach = corridor.grown(max(tile.shape) // 2).clipped(product.shape)
             reads = [
-                (scene.wakeflow.co_pol, reach),
+                (product.co_pol, reach),
                 (blocks.search_polarisation(scene, settings.ships), corridor),
             ]
         # Twice the tile, because a hull or its sidelobes can reach in from outside.
@@ -264,6 +273,10 @@ def measure(
     """Find and measure one ship's wake. A fault of the tile's own is returned, so that it fails alone."""
     ship, around = target.ship, (target.neighbours, settings.wakes, land, settings.ships)
     try:
+        if target.suspect:
+            ship = ship | {
+                "flags": blocks.checked_flags(scene.wakeflow.product, target.suspect, ship["flags"])
+            }
         if target.is_known:
             ship = in_scene.with_hull(scene, ship, *around)
         return in_scene.measure_ship(scene, ship, *around)

@@ -2,9 +2,10 @@
 
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import compress
 
 import pandas as pd
 from rich import progress as bars
@@ -80,10 +81,10 @@ def _joined(*parts: object, between: str = ", ") -> str:
     return between.join(str(part) for part in parts if part)
 
 
-def count_ships(ships: pd.DataFrame) -> tuple[int, int, int]:
+def count_ships(flags: pd.Series, wake_found: Iterable[object]) -> tuple[int, int, int]:
     """The ships that count, those of them with a wake, and the detections that are set aside."""
-    counts = ~is_set_aside(ships["flags"])
-    return int(counts.sum()), int(ships["wake_found"][counts].eq(True).sum()), int((~counts).sum())
+    counts = ~is_set_aside(flags)
+    return int(counts.sum()), sum(map(bool, compress(wake_found, counts))), int((~counts).sum())
 
 
 def counted(count: int, noun: str) -> str:

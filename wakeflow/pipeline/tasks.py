@@ -6,7 +6,7 @@ import uuid
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import chain
+from itertools import chain, groupby
 from typing import Any
 
 import dask
@@ -62,7 +62,7 @@ class SceneTasks(Graph):
                 self.land,
                 *bands.cut([plan.windows[block] for block in group]),
             )
-            for group in _groups(list(plan.windows))
+            for group in _groups(plan, self.settings.block_px)
         ]
 
     def batches(self, targets: Sequence[Target]) -> list[Sequence[Target]]:
@@ -94,11 +94,16 @@ class SceneTasks(Graph):
         ]
 
 
-def _groups(blocks: Sequence[Window]) -> Iterator[list[Window]]:
-    """Runs of blocks that are worth a task."""
+def _groups(plan: SearchPlan, block_px: int) -> Iterator[list[Window]]:
+    """Runs of blocks that are worth a task. Those that end in the same bands stay together."""
+    rows = plan.layout.block_rows(block_px)
     group: list[Window] = []
-    for block in blocks:
-        group.append(block)
+
+    def place(block: Window) -> object:
+        return block if plan.layout.is_read_in_place else (plan.windows[block].row1 - 1) // rows
+
+    for _, together in groupby(plan.windows, place):
+        group += together
         if sum(math.prod(one.shape) for one in group) >= _SEARCH_TASK_PX:
             yield group
             group = []

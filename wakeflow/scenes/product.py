@@ -171,6 +171,10 @@ class Product:
 
     def footprint(self) -> shapely.Geometry | None:
         """The raster's outline in longitude and latitude, cut at the antimeridian."""
+        return self._footprint
+
+    @cached_property
+    def _footprint(self) -> shapely.Geometry | None:
         return None if self.geolocation is None else outline(self.geolocation, self.shape)
 
     def band_name(self, polarisation: str | None) -> str:

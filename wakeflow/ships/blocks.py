@@ -6,6 +6,7 @@ the same for any size of block.
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -19,10 +20,12 @@ from wakeflow.io.rasters.picture import GreyRaster
 from wakeflow.scenes.land.mask import LandMask, SceneFrame, outline_of, rasterise
 from wakeflow.scenes.product import Product
 from wakeflow.ships.cfar import SearchPlan, plan_search
+from wakeflow.ships.interference import Suspect, find_suspects
 from wakeflow.ships.search import BlockResult, search_power, select_ships
-from wakeflow.ships.table import Imaging, tabulate_ships
+from wakeflow.ships.table import Imaging, in_table_order, tabulate_ships
 
 WHITE = 255
+_READS_AT_ONCE = 16
 
 
 def search_polarisation(scene: xr.Dataset, settings: ShipSettings) -> str:
@@ -37,15 +40,19 @@ def plan_blocks(
     aoi: shapely.Geometry | None = None,
     block_px: int | tuple[int, int] = 2048,
 ) -> list[Window]:
-    """Blocks of about ``block_px`` (or rows, columns) that hold sea, each trimmed to its sea."""
-    grid, shape = plan_product(scene.wakeflow.product, settings).grid_px, scene.wakeflow.shape
+    """Blocks of about ``block_px`` (or rows, columns) that hold sea, each trimmed to its sea.
+
+    Rows of blocks end a halo short of each multiple of their height, so that with it they end on one.
+    """
+    plan, shape = plan_product(scene.wakeflow.product, settings), scene.wakeflow.shape
+    grid = plan.grid_px
     height, width = (math.ceil(size / grid) * grid for size in np.broadcast_to(block_px, 2))
     sea = outline_of(Window(0, shape[0], 0, shape[1])).difference(land.polygons)
     if aoi is not None:
         # A hit in one cell can lead to a ship in the next.
         sea = sea.intersection(SceneFrame(scene).to_pixels(aoi).buffer(3 * grid))
     blocks = []
-    for row in range(0, shape[0], height):
+    for row in range(-(plan.halo_px % height) * (shape[0] > height), shape[0], height):
         for col in range(0, shape[1], width):
             part = sea.intersection(outline_of(Window(row, row + height, col, col + width)))
             if part.area > 0:
@@ -94,32 +101,54 @@ def merge_blocks(
     scene: xr.Dataset, results: Iterable[BlockResult], settings: ShipSettings
 ) -> tuple[pd.DataFrame, float | None]:
     """The scene's ships, and the area searched in km² where the pixel size is known."""
-    results = list(results)
-    plan, imaging = plan_product(scene.wakeflow.product, settings), imaging_of(scene, settings)
+    table, area_km2, suspects = merge_unchecked(scene, results, settings)
+    product, flags = scene.wakeflow.product, table["flags"].tolist()
+    # Side by side, since each may wait on a server.
+    with ThreadPoolExecutor(_READS_AT_ONCE) as threads:
+        checked = threads.map(lambda row: checked_flags(product, suspects[row], flags[row]), suspects)
+        table.loc[list(suspects), "flags"] = list(checked)
+    return table, area_km2
+
+
+def merge_unchecked(
+    scene: xr.Dataset, results: Iterable[BlockResult], settings: ShipSettings
+) -> tuple[pd.DataFrame, float | None, dict[int, Suspect]]:
+    """``merge_blocks`` without reading a pixel. It also gives the rows that still need ``checked_flags``."""
+    results, product = list(results), scene.wakeflow.product
+    plan, imaging = plan_product(product, settings), imaging_of(scene)
     ships, sea_px = select_ships(results, imaging.shape, plan, settings, imaging.azimuth_deg)
     table = tabulate_ships(ships, plan, imaging, max((result.white for result in results), default=0))
+    suspects = {}
+    if _searched(product, settings) != product.co_pol:
+        suspects = find_suspects(in_table_order(ships, plan, imaging.shape), plan, imaging.azimuth_deg)
     spacing_m = imaging.spacing_m
-    return table, None if spacing_m is None else sea_px * spacing_m[0] * spacing_m[1] / 1e6
+    return table, None if spacing_m is None else sea_px * spacing_m[0] * spacing_m[1] / 1e6, suspects
 
 
-def imaging_of(scene: xr.Dataset, settings: ShipSettings) -> Imaging:
+def checked_flags(product: Product, suspect: Suspect, flags: str) -> str:
+    """A detection's flags, with ``interference`` if co-pol shows it to be that."""
+
+    def read_both(window: Window) -> Iterator[np.ndarray]:
+        return (product.read(window, name, denoise=False) for name in (product.co_pol, product.cross_pol))
+
+    if "interference" in flags or not suspect.is_interference(read_both):
+        return flags
+    return f"{flags},interference".lstrip(",")
+
+
+def imaging_of(scene: xr.Dataset) -> Imaging:
     """What the table of ships needs to know of a scene."""
     product = scene.wakeflow.product
     centre = product.local_geometry(product.shape[0] / 2, product.shape[1] / 2)
     azimuth_deg = 90.0 * product.azimuth_axis
     if centre is not None and centre.azimuth_bearing_deg is not None:
         azimuth_deg = centre.direction_deg(centre.azimuth_bearing_deg)
-
-    def read_both(window: Window) -> Iterator[np.ndarray]:
-        return (product.read(window, name, denoise=False) for name in (product.co_pol, product.cross_pol))
-
     return Imaging(
         shape=product.shape,
         spacing_m=product.pixel_spacing_m if centre is None else centre.pixel_spacing_m,
         azimuth_deg=azimuth_deg,
         resolution_m=product.resolution_m,
         geometry_at=product.local_geometry,
-        read_both=read_both if search_polarisation(scene, settings) != product.co_pol else None,
     )
 
 

@@ -5,8 +5,8 @@ mostly in cross-pol, where the sea is dark. With one channel, only a swarm of da
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
@@ -24,41 +24,50 @@ _OFF_RANGE_DEG = 20.0
 _STRONGEST_DB, _STRONGEST_IN_SWARM_DB = 25.0, 15.0
 _SWARM_RADIUS_PX, _SWARM_SIZE = 300, 6
 _MARGIN_PX = 12
-_READS_AT_ONCE = 16
 
 
-def find_interference(
-    ships: Sequence[Candidate], plan: SearchPlan, azimuth_deg: float, read_both: ReadBoth | None
-) -> np.ndarray:
-    """Which detections are interference.
+@dataclass(frozen=True)
+class Suspect:
+    """A faint detection that lies along range, or near others that do."""
 
-    ``read_both`` gives a window's co-pol and then its cross-pol power, if cross-pol was searched. It is
-    called only for faint dashes along range, and for faint things near those that prove to be interference.
-    """
+    ship: Candidate
+    plan: SearchPlan
+    dashes: tuple[Candidate, ...]
+    """Those others, or none if it is a dash itself."""
+
+    def is_interference(self, read_both: ReadBoth) -> bool:
+        """``read_both`` gives a window's co-pol and then its cross-pol power, which was searched."""
+        if not _lacks_co_pol(self.ship, self.plan, read_both):
+            return False
+        return not self.dashes or any(_lacks_co_pol(dash, self.plan, read_both) for dash in self.dashes)
+
+
+def find_suspects(ships: Sequence[Candidate], plan: SearchPlan, azimuth_deg: float) -> dict[int, Suspect]:
+    """The detections that co-pol must clear, by index."""
+    is_dash, *_ = _dashes(ships, azimuth_deg)
+    if not (dashes := list(compress(ships, is_dash))):
+        return {}
+    nearby = KDTree([dash.seed for dash in dashes]).query_ball_point(
+        [one.seed for one in ships], _SWARM_RADIUS_PX
+    )
+    return {
+        index: Suspect(ship, plan, () if is_dash[index] else tuple(dashes[n] for n in nearby[index]))
+        for index, ship in enumerate(ships)
+        if ship.contrast_db < _STRONGEST_DB and nearby[index]
+    }
+
+
+def find_swarms(ships: Sequence[Candidate], azimuth_deg: float) -> np.ndarray:
+    """Which detections are interference by their look alone."""
     found = np.zeros(len(ships), bool)
-    lengths, widths, axes_deg, contrasts_db = np.reshape(
-        [(one.hull.length_px, one.hull.width_px, one.hull.axis_deg, one.contrast_db) for one in ships],
-        (-1, 4),
-    ).T
-    off_range_deg = wrap_deg(axes_deg - azimuth_deg - 90, 180)
-    is_faint = contrasts_db < _STRONGEST_DB
-    is_dash = is_faint & (np.abs(off_range_deg) < _OFF_RANGE_DEG) & (lengths >= 2 * widths)
-    if not is_dash.any():
-        return found
-    seeds = np.array([one.seed for one in ships])
-    tree = KDTree(seeds)
-
-    if read_both is not None:
-        found[is_dash] = _lack_co_pol(compress(ships, is_dash), plan, read_both)
-        is_near = np.zeros(len(ships), bool)
-        is_near[[n for group in tree.query_ball_point(seeds[found], _SWARM_RADIUS_PX) for n in group]] = True
-        is_near &= is_faint & ~is_dash
-        found[is_near] = _lack_co_pol(compress(ships, is_near), plan, read_both)
-
+    is_dash, lengths, widths, off_range_deg, contrasts_db = _dashes(ships, azimuth_deg)
     # Ships at anchor lie parallel too, but they are brighter, wider, and more alike in length.
     is_thin = is_dash & (contrasts_db < _STRONGEST_IN_SWARM_DB) & (widths < 4.5)
-    for index in np.flatnonzero(is_thin):
-        group = np.array(tree.query_ball_point(seeds[index], _SWARM_RADIUS_PX))
+    if not is_thin.any():
+        return found
+    tree = KDTree([one.seed for one in ships])
+    for index in np.flatnonzero(is_thin).tolist():
+        group = np.array(tree.query_ball_point(ships[index].seed, _SWARM_RADIUS_PX))
         # A short dash's axis is known less well.
         is_parallel = np.abs(off_range_deg[group] - off_range_deg[index]) < 3 + 60 / lengths[index]
         group = group[is_thin[group] & is_parallel]
@@ -67,10 +76,17 @@ def find_interference(
     return found
 
 
-def _lack_co_pol(ships: Iterable[Candidate], plan: SearchPlan, read_both: ReadBoth) -> list[bool]:
-    """Side by side, since each may wait on a server."""
-    with ThreadPoolExecutor(_READS_AT_ONCE) as threads:
-        return list(threads.map(lambda ship: _lacks_co_pol(ship, plan, read_both), ships))
+def _dashes(ships: Sequence[Candidate], azimuth_deg: float) -> tuple[np.ndarray, ...]:
+    """Which are faint dashes along range; and each one's length, width, angle to range and contrast."""
+    lengths, widths, axes_deg, contrasts_db = np.reshape(
+        [(one.hull.length_px, one.hull.width_px, one.hull.axis_deg, one.contrast_db) for one in ships],
+        (-1, 4),
+    ).T
+    off_range_deg = wrap_deg(axes_deg - azimuth_deg - 90, 180)
+    is_dash = (
+        (contrasts_db < _STRONGEST_DB) & (np.abs(off_range_deg) < _OFF_RANGE_DEG) & (lengths >= 2 * widths)
+    )
+    return is_dash, lengths, widths, off_range_deg, contrasts_db
 
 
 def _lacks_co_pol(ship: Candidate, plan: SearchPlan, read_both: ReadBoth) -> bool:

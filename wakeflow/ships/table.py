@@ -12,7 +12,7 @@ from wakeflow.geometry.motion import find_ghosts
 from wakeflow.geometry.viewing import LocalGeometry
 from wakeflow.ships.candidates import Candidate
 from wakeflow.ships.cfar import SearchPlan
-from wakeflow.ships.interference import ReadBoth, find_interference
+from wakeflow.ships.interference import find_swarms
 from wakeflow.ships.score import DOUBTFUL_BELOW, score_ships
 
 HULL_COLUMNS = ("length_px", "width_px", "axis_deg", "length_m", "width_m", "hull_axis_deg", "peak_db")
@@ -33,7 +33,6 @@ class Imaging:
     """The image direction of flight, clockwise from up."""
     resolution_m: float | None = None
     geometry_at: Callable[[float, float], LocalGeometry | None] = lambda row, col: None
-    read_both: ReadBoth | None = None
 
 
 def tabulate_ships(
@@ -43,32 +42,38 @@ def tabulate_ships(
 
     ``white`` is the amplitude at which the image clips, or 0.
     """
-    ships = sorted(ships, key=lambda ship: _centre(ship, plan, imaging.shape))
+    ships = in_table_order(ships, plan, imaging.shape)
     centres = [_centre(ship, plan, imaging.shape) for ship in ships]
     geometries = [imaging.geometry_at(*centre) for centre in centres]
-    table = pd.DataFrame(
-        [
-            {"row": centre[0], "col": centre[1], **_describe_hull(ship, plan, imaging.spacing_m, geometry)}
-            for centre, ship, geometry in zip(centres, ships, geometries, strict=True)
-        ],
-        columns=["row", "col", *HULL_COLUMNS],
-        dtype=float,
-    )
+    hulls = [
+        _describe_hull(ship, plan, imaging.spacing_m, one)
+        for ship, one in zip(ships, geometries, strict=True)
+    ]
+    # Arrays until the end: for a few ships, pandas would take longer than their search.
+    places = np.array(centres, float).reshape(-1, 2)
+    table = {"row": places[:, 0], "col": places[:, 1]}
+    table |= {name: np.array([hull[name] for hull in hulls], float) for name in HULL_COLUMNS}
     scores = score_ships(ships, plan, white)
     blur_px = _USUAL_BLUR_PX
     if imaging.resolution_m and plan.spacing_m:
         blur_px = max(blur_px, imaging.resolution_m / plan.spacing_m)
     raised = {
-        "ghost": find_ghosts(table[["row", "col"]].to_numpy(), table["peak_db"].to_numpy(), geometries),
+        "ghost": find_ghosts(places, table["peak_db"], geometries),
         "hull_cut": _is_cut(table, imaging.shape),
         "doubtful": scores < DOUBTFUL_BELOW,
-        "interference": find_interference(ships, plan, imaging.azimuth_deg, imaging.read_both),
+        "interference": find_swarms(ships, imaging.azimuth_deg),
         "not_a_ship": np.array([_is_too_broad(ship, plan, blur_px) for ship in ships], bool),
         "unresolved": np.array([_is_unresolved(ship, blur_px) for ship in ships], bool),
     }
-    table.loc[raised["unresolved"], ["length_m", "width_m", "hull_axis_deg"]] = np.nan
-    flags = [",".join(name for name in raised if raised[name][index]) for index in range(len(table))]
-    return table.assign(flags=pd.Series(flags, dtype=str), ship_score=scores)
+    for name in ("length_m", "width_m", "hull_axis_deg"):
+        table[name][raised["unresolved"]] = np.nan
+    flags = [",".join(name for name in raised if raised[name][index]) for index in range(len(ships))]
+    return pd.DataFrame({**table, "flags": pd.Series(flags, dtype=str), "ship_score": scores})
+
+
+def in_table_order(ships: Sequence[Candidate], plan: SearchPlan, shape: tuple[int, int]) -> list[Candidate]:
+    """As the rows of ``tabulate_ships``."""
+    return sorted(ships, key=lambda ship: _centre(ship, plan, shape))
 
 
 def _describe_hull(
@@ -117,10 +122,10 @@ def _centre(ship: Candidate, plan: SearchPlan, shape: tuple[int, int]) -> tuple[
     return row, col
 
 
-def _is_cut(table: pd.DataFrame, shape: tuple[int, int]) -> np.ndarray:
+def _is_cut(table: dict[str, np.ndarray], shape: tuple[int, int]) -> np.ndarray:
     """Whether each hull reaches the edge of the image, so that its length is only a lower bound."""
-    axis = np.radians(table["axis_deg"].to_numpy())
+    axis = np.radians(table["axis_deg"])
     parts = np.abs([np.cos(axis), np.sin(axis)])
-    extents = (table["length_px"].to_numpy() * parts + table["width_px"].to_numpy() * parts[::-1]) / 2
-    centres = table[["row", "col"]].to_numpy().T
+    extents = (table["length_px"] * parts + table["width_px"] * parts[::-1]) / 2
+    centres = np.array([table["row"], table["col"]])
     return ((centres - extents < 0.5) | (centres + extents > np.array(shape)[:, None] - 1.5)).any(axis=0)

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import tifffile
 
 from wakeflow.errors import InputError
 from wakeflow.geometry.grid import Window
+from wakeflow.io.caching import fetched_once
 from wakeflow.io.rasters.raster import read_rows, require_detected, require_size, wants_part_rows
 from wakeflow.io.storage import Location
 
@@ -51,7 +51,7 @@ class TiffHeader:
             return None
 
 
-@lru_cache(maxsize=16)
+@fetched_once(maxsize=16)
 def read_header(location: Location) -> TiffHeader:
     """Parse the header, and check that the file is as long as it says."""
     with location.parsing("TIFF") as file:

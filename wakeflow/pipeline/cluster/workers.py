@@ -28,7 +28,7 @@ Timings = dict[tuple[str, int], float]
 
 # A silent server has had its two minutes.
 _LASTING = (PermissionError, FileNotFoundError, NotADirectoryError, StorageTimeoutError, WakeflowError)
-_WAITING = threading.Semaphore(2)
+_WAITING = threading.Semaphore(1)
 
 
 class RunStoppedError(WakeflowError):

@@ -11,6 +11,7 @@ from wakeflow.geometry.geolocation import GridGeolocation, moved_to_sea
 from wakeflow.geometry.grid import Table, Window
 from wakeflow.geometry.orbit import Orbit
 from wakeflow.geometry.viewing import Viewing
+from wakeflow.io.caching import fetched_once
 from wakeflow.io.rasters.raster import complex_refusal
 from wakeflow.io.storage import Location
 from wakeflow.scenes.readers.metadata import interpreting, number, numbers, parse_xml, text
@@ -46,6 +47,7 @@ class Annotation:
     warnings: tuple[str, ...]
 
 
+@fetched_once(maxsize=4)
 def read_annotation(location: Location) -> Annotation:
     """Parse the annotation file of one polarisation."""
     with interpreting(location):

@@ -1,12 +1,12 @@
 """Calibration, thermal noise and border noise."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from wakeflow.geometry.grid import Table, Window
+from wakeflow.io.caching import fetched_once
 from wakeflow.io.rasters.raster import Raster
 from wakeflow.io.storage import Location
 from wakeflow.scenes.calibration import NoiseBlock, TableCalibration, WrappedRaster
@@ -36,7 +36,7 @@ class SafeCalibration:
         return self.noise_file is not None and read_noise(self.noise_file)[0] is not None
 
 
-@lru_cache(maxsize=32)
+@fetched_once(maxsize=32)
 def read_gain(location: Location) -> Table:
     """A in sigma0 = DN² / A², from a calibration file."""
     with interpreting(location):
@@ -47,7 +47,7 @@ def read_gain(location: Location) -> Table:
         return gain
 
 
-@lru_cache(maxsize=32)
+@fetched_once(maxsize=32)
 def read_noise(location: Location) -> tuple[Table | None, tuple[NoiseBlock, ...]]:
     """The range table (None if it is empty or all zeros) and the azimuth blocks, in either layout."""
     with interpreting(location):

@@ -3,12 +3,13 @@
 import posixpath
 import re
 from dataclasses import dataclass, replace
+from functools import partial
 
 from wakeflow.config.scenes import SceneSettings
 from wakeflow.errors import InputError
 from wakeflow.io.rasters.raster import complex_refusal
 from wakeflow.io.rasters.tiff import TiffRaster, read_header
-from wakeflow.io.storage import Location
+from wakeflow.io.storage import Location, side_by_side
 from wakeflow.scenes.identity import safe_name, scene_id_from_name
 from wakeflow.scenes.product import Band, Product
 from wakeflow.scenes.readers.metadata import interpreting, parse_xml
@@ -66,6 +67,9 @@ class Manifest:
 
     def channels(self, marker: str = "raster") -> dict[str, Channel]:
         """The polarisations whose ``marker`` file is there, under ESA's name or the short one."""
+        if not self.folder.is_local:
+            likeliest = (Channel.named(self.folder, name) for name in self.raster_names.values())
+            side_by_side(getattr(channel, marker).info for channel in likeliest)
         found = {}
         for polarisation, name in self.raster_names.items():
             candidates = [Channel.named(self.folder, each) for each in _spellings(name)]
@@ -146,6 +150,8 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
     channels = {
         name: each for name, each in channels.items() if name[0] == name[1] or each.raster.size()
     } or channels
+    if not folder.is_local:
+        _fetch_ahead(list(channels.values()))
     annotation = read_annotation(next(iter(channels.values())).annotation)
     version = manifest.ipf_version or float("inf")
     noise_files, notes = _noise_files(channels, version, annotation)
@@ -183,6 +189,18 @@ def open_product(location: Location, settings: SceneSettings) -> Product:
         warnings=annotation.warnings,
         missing=(*(f"{name} raster" for name in absent), *missing),
         files=(annotation.location, *files, *filter(None, noise_files.values())),
+    )
+
+
+def _fetch_ahead(channels: list[Channel]) -> None:
+    first = channels[0]
+    small_files = [first.annotation, *(file for each in channels for file in (each.calibration, each.noise))]
+    side_by_side(
+        [
+            *(partial(read_header, each.raster) for each in channels),
+            partial(read_annotation, first.annotation),
+            *(file.info for file in small_files),
+        ]
     )
 
 
