@@ -113,6 +113,7 @@ class Archive:
         work = SceneRun(self._setup, source, timings, report)
         try:
             line = yield from self._take(source, work)
+            yield from work.drop()
         except GeneratorExit:
             work.abandon()
             raise
@@ -142,7 +143,7 @@ class Archive:
         """Skip, postpone or process one source. Returns its line of progress, if it was committed."""
         resume = self._resume
         expected = resume.comparison(source, source.scene_id or "")
-        found = yield from work.open(expected.identify_for_run)
+        found = yield from work.open(expected.identify_for_run, expected.is_new)
         scene = work.scene
         comparison = resume.comparison(source, scene["scene_id"])
         if found is None or comparison.namesake != expected.namesake:

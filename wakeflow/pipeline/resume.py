@@ -113,6 +113,10 @@ class Comparison:
     """The scene from another place that has its id."""
     namesake_source: Source | None
 
+    @property
+    def is_new(self) -> bool:
+        return not (self.last or self.own or self.namesake)
+
     def identify(self, scene: xr.Dataset) -> Identity:
         scene_id, files = scene.wakeflow.scene_id, self._files(scene)
         stamp = _listed_stamp(self.source) or f"{scene_id} {files.stamp} {files.touched_s}"
@@ -131,8 +135,7 @@ class Comparison:
     def identify_for_run(self, scene: xr.Dataset) -> Identity:
         """With the fingerprint too if the scene must be new, which saves a trip to the worker."""
         found = self.identify(scene)
-        is_new = not (self.last or self.own or self.namesake)
-        return found._replace(fingerprint=self.fingerprint(scene)) if is_new else found
+        return found._replace(fingerprint=self.fingerprint(scene)) if self.is_new else found
 
     def fingerprint(self, scene: xr.Dataset) -> str | None:
         return self._fingerprint(scene, self._files(scene))

@@ -1,5 +1,6 @@
 """One scene from its source to its commit, as a routine for the dispatcher."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from wakeflow.config.load import Config
 from wakeflow.pipeline import stages
 from wakeflow.pipeline.bands import Bands
 from wakeflow.pipeline.cluster.dispatch import Task
-from wakeflow.pipeline.cluster.workers import Timings, stage_of
+from wakeflow.pipeline.cluster.workers import Timings, given, stage_of
 from wakeflow.pipeline.recipe import Recipe
 from wakeflow.pipeline.stages import Found, Measured, SearchPlan, StageSettings, Target
 from wakeflow.pipeline.summary import counted
@@ -29,6 +30,7 @@ Result = TypeVar("Result")
 Steps = Generator[list[Task], list[Any], Result]
 
 _ERRORS_KEPT = 5
+_SMALL_BYTES = 40_000_000
 _KILLED = "its worker died, by a crash or for lack of memory"
 
 
@@ -59,7 +61,12 @@ class SceneRun:
         self._report = report
         settings = StageSettings(config.ships, config.wakes, setup.recipe.aoi, config.execution.block_px)
         self._tasks = SceneTasks(settings, config.execution)
+        self._load_land = partial(load_land, setup.recipe.land, storage_options=config.storage_options)
+        tile_px, shape = storage_shapes(config.wakes)
+        self._name_attempt = partial(Attempt.named, setup.writer.store, tile_px=tile_px, estimate_shape=shape)
         self._attempt: Attempt | None = None
+        self._plan: SearchPlan | None = None
+        self._found: Found | None = None
         self.scene = setup.scene_row(source)
         self.was_read = False
         self.measured: list[Measured] = []
@@ -71,13 +78,29 @@ class SceneRun:
             seconds[stage] += task_s
         return {stage: round(total_s, 4) for stage, total_s in seconds.items()}
 
-    def open(self, question: Callable[[xr.Dataset], Result]) -> Steps[Result | None]:
-        """Read the metadata, and save a trip by putting a question to the scene. None if that fails."""
-        tasks = self._tasks
-        scene = tasks.task("open", partial(stages.open_source, self._source, self._setup.recipe.scenes))
-        described = tasks.task("open", partial(stages.describe_and_ask, question), scene)
-        tasks.scene, (row, answer) = yield [Task("open", scene, is_kept=True), Task("open", described)]
+    def open(self, question: Callable[[xr.Dataset], Result], is_new: bool) -> Steps[Result | None]:
+        """Read the metadata, and save a trip by putting a question to the scene. None if that fails.
+
+        A small file that looks new is searched on the same trip.
+        """
+        tasks, source = self._tasks, self._source
+        scene = tasks.task("open", partial(stages.open_source, source, self._setup.recipe.scenes))
+        questions: list[Callable[[xr.Dataset], Any]] = [question]
+        is_small = "://" not in source.url and (source.size_bytes or math.inf) < _SMALL_BYTES
+        if is_new and is_small and self._setup.known_ships is None:
+            questions.append(
+                partial(stages.search_if_small, tasks.settings, self._load_land, self._name_attempt)
+            )
+        stage = "search" if questions[1:] else "open"
+        described = tasks.task(stage, partial(stages.describe_and_ask, questions), scene)
+        tasks.scene, (row, answer, *searched) = yield [
+            Task("open", scene, is_kept=True),
+            Task(stage, described),
+        ]
         self.scene |= row
+        if any(searched):
+            self._attempt, land, self._plan, self._found = searched[0]
+            tasks.land = tasks.task("land", partial(given, land))
         return answer
 
     def ask(self, function: Callable[[xr.Dataset], Result]) -> Steps[Result]:
@@ -91,11 +114,12 @@ class SceneRun:
         ``on_ships`` is given the number of ships before their tiles are worked on.
         """
         writer, tasks = self._setup.writer, self._tasks
-        shapes = storage_shapes(tasks.settings.wakes)
-        attempt = self._attempt = Attempt.named(writer.store, self.scene["scene_id"], *shapes)
-        plan, found = yield from self._plan(attempt)
+        if self._attempt and self._attempt.scene_id != self.scene["scene_id"]:  # another file had that id
+            yield from self.drop()
+        attempt = self._attempt = self._attempt or self._name_attempt(self.scene["scene_id"])
+        plan = self._plan or (yield from self._make_plan())
         bands = tasks.bands(plan, self.scene["polarisations"])
-        found = found or (yield from self._find_ships(attempt, plan, bands))
+        found = self._found or (yield from self._find_ships(attempt, plan, bands))
         self.scene |= found.columns
         self.was_read = True
         if on_ships:
@@ -115,30 +139,23 @@ class SceneRun:
         self._attempt = None
         return bool(committed)
 
+    def drop(self) -> Steps[None]:
+        """Forget a search that was made on opening."""
+        yield [Task("commit", self.abandon)] if self._attempt else []
+        self._plan = self._found = None
+
     def abandon(self) -> None:
         """Remove the tiles of a scene that will not be committed."""
         if self._attempt is not None:
             self._setup.writer.discard(self._attempt)
             self._attempt = None
 
-    def _plan(self, attempt: Attempt) -> Steps[tuple[SearchPlan, Found | None]]:
-        tasks, options = self._tasks, self._setup.config.storage_options
-        land = tasks.task(
-            "land", partial(load_land, self._setup.recipe.land, storage_options=options), tasks.scene
-        )
-        call: Callable[..., tuple[SearchPlan, Found | None]]
-        if self._setup.known_ships is None:
-            stage, call = "search", partial(stages.plan_or_search, tasks.settings, attempt)
-        else:
-            stage, call = (
-                "ships",
-                partial(stages.plan_known, tasks.settings, attempt, self._setup.known_ships),
-            )
-        tasks.land, planned = yield [
-            Task("land", land, is_kept=True),
-            Task(stage, tasks.task(stage, call, tasks.scene, land)),
-        ]
-        return planned
+    def _make_plan(self) -> Steps[SearchPlan]:
+        tasks = self._tasks
+        land = tasks.task("land", self._load_land, tasks.scene)
+        planned = tasks.task("land", partial(stages.plan_search, tasks.settings), tasks.scene, land)
+        tasks.land, plan = yield [Task("land", land, is_kept=True), Task("land", planned)]
+        return plan
 
     def _reporting(self, tasks: list[Task], share_done: float) -> list[Task]:
         """The search and the tiles count as half a scene each."""
@@ -150,6 +167,12 @@ class SceneRun:
 
     def _find_ships(self, attempt: Attempt, plan: SearchPlan, bands: dict[str, Bands]) -> Steps[Found]:
         tasks, searched = self._tasks, bands[plan.polarisation]
+        if (known := self._setup.known_ships) is not None:
+            listed = partial(stages.known_targets, tasks.settings, attempt.scene_id, known)
+            [found] = yield [
+                Task("ships", tasks.task("ships", partial(stages.and_begin, attempt, listed), tasks.scene))
+            ]
+            return found
         searches = tasks.searches(plan, searched)
         # If the tiles come from the same pixels, and those had to be fetched, they stay on the cluster.
         is_shared = plan.polarisation == self.scene["polarisations"][0] and not plan.layout.is_local

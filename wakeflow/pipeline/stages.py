@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -117,13 +118,12 @@ def describe(scene: xr.Dataset) -> dict[str, Any]:
     return row | {"geometry": product.footprint()}
 
 
-def describe_and_ask(question: Callable[[xr.Dataset], Any], scene: xr.Dataset) -> tuple[dict[str, Any], Any]:
-    """The answer is None if it failed: asked again, it fails with the description known."""
-    row = describe(scene)
-    try:
-        return row, question(scene)
-    except Exception:
-        return row, None
+def describe_and_ask(questions: Sequence[Callable[[xr.Dataset], Any]], scene: xr.Dataset) -> list[Any]:
+    """The description and the answers. One that fails is None: it is asked again when it is needed."""
+    answers: list[Any] = [describe(scene)]
+    with suppress(Exception):
+        answers.extend(question(scene) for question in questions)
+    return answers + [None] * (1 + len(questions) - len(answers))
 
 
 def plan_search(settings: StageSettings, scene: xr.Dataset, land: LandMask) -> SearchPlan:
@@ -138,23 +138,22 @@ def plan_search(settings: StageSettings, scene: xr.Dataset, land: LandMask) -> S
     return SearchPlan(layout, polarisation, windows, cells, layout.sea_count(windows, land.polygons))
 
 
-def plan_or_search(
-    settings: StageSettings, attempt: Attempt, scene: xr.Dataset, land: LandMask
-) -> tuple[SearchPlan, Found | None]:
-    """The plan, and the ships too if one block on a disk holds them all: it takes less than another task."""
+def search_if_small(
+    settings: StageSettings,
+    load_land: Callable[[xr.Dataset], LandMask],
+    name_attempt: Callable[[str], Attempt],
+    scene: xr.Dataset,
+) -> tuple[Attempt, LandMask, SearchPlan, Found] | None:
+    """The whole search at once, if the scene is one block: a task for each step would double its cost."""
+    if max(scene.wakeflow.shape) > settings.block_px:
+        return None
+    land, attempt = load_land(scene), name_attempt(scene.wakeflow.scene_id)
     plan = plan_search(settings, scene, land)
-    if len(plan.windows) > (1 if plan.layout.is_local else 0):
-        return plan, None
     searched = search(settings, list(plan.windows), scene, land)
-    return plan, and_begin(attempt, partial(found_targets, settings, attempt.scene_id), scene, land, searched)
-
-
-def plan_known(
-    settings: StageSettings, attempt: Attempt, known: "KnownShips", scene: xr.Dataset, land: LandMask
-) -> tuple[SearchPlan, Found]:
-    """The plan, by which the tiles are read, and the user's ships."""
-    listed = partial(known_targets, settings, attempt.scene_id, known)
-    return plan_search(settings, scene, land), and_begin(attempt, listed, scene)
+    merge = partial(found_targets, settings, attempt.scene_id)
+    found = and_begin(attempt, merge, scene, land, searched)
+    # Only the tiles need the land again.
+    return attempt, land if found.targets else LandMask(), plan, found
 
 
 def and_begin(attempt: Attempt, find: Callable[..., Found], *inputs: Any) -> Found:
