@@ -90,16 +90,21 @@ def timed_run(
     workers: int = 2,
     config: Mapping | None = None,
     python: str = sys.executable,
+    cores: int | None = None,
 ) -> Run:
     """From the command's start to its exit. Kernels are compiled, and files are in the page cache."""
     _compile_kernels(python)
     for source in sources:
         _load_into_page_cache(Path(source))
-    return _run(sources, workers, config or {}, {}, python)
+    return _run(sources, workers, config or {}, {}, python, cores)
 
 
 def run_on_copies(
-    originals: Sequence[Path], copies: int, workers: int = 2, python: str = sys.executable
+    originals: Sequence[Path],
+    copies: int,
+    workers: int = 2,
+    python: str = sys.executable,
+    cores: int | None = None,
 ) -> Run:
     """A product under many names makes as many scenes."""
     with tempfile.TemporaryDirectory(dir=data_folder()) as folder:
@@ -111,7 +116,7 @@ def run_on_copies(
                 shutil.copytree(original, Path(folder) / name, copy_function=os.link)
             else:
                 (Path(folder) / f"{number:04d}.tif").hardlink_to(original)
-        run = timed_run([folder], workers, python=python)
+        run = timed_run([folder], workers, python=python, cores=cores)
     if run.scenes != copies:
         raise RuntimeError(f"{run.scenes} of {copies} scenes were done")
     return run
@@ -146,6 +151,7 @@ def _run(
     config: Mapping,
     environment: Mapping[str, str],
     python: str = sys.executable,
+    cores: int | None = None,
 ) -> Run:
     with tempfile.TemporaryDirectory(dir=data_folder()) as scratch:
         out, settings, log = (Path(scratch) / name for name in ("catalogue", "config.yaml", "log"))
@@ -157,6 +163,8 @@ def _run(
             # Not in the checkout, whose package would shadow that of another Python.
             variables = variables_for(python, {**os.environ, **environment})
             process = psutil.Popen(command, stdout=stream, stderr=stream, cwd=scratch, env=variables)
+            if cores:  # before it has started any thread or worker, which then inherit the limit
+                process.cpu_affinity(process.cpu_affinity()[:cores])
             peaks, client_cpu_s = _watch(process)
             wall_s = time.perf_counter() - start_s
         if process.returncode:

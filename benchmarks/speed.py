@@ -65,12 +65,20 @@ def full_scene(quick: bool) -> Iterator[Row]:
 def ten_scenes(quick: bool) -> Iterator[Row]:
     count = 2 if quick else 10
     start = partial(runs.run_on_copies, [runs.simulated_safe(*runs.usual_size(quick))], count)
-    own, one, release = _best(1, start, partial(start, workers=1), partial(start, python=_release()))
+    others = {"workers": 1}, {"workers": 1, "cores": 1}, {"python": _release()}
+    own, one, held, release = _best(1 if quick else 2, start, *(partial(start, **each) for each in others))
     own_s, release_s = (2 * run.wall_s / count for run in (own, release))
     yield _faster(f"A scene in a run of {count}", own_s, release_s, "core-seconds", 43 / 18)
-    ratio = one.wall_s / own.wall_s
-    measured = f"{own.wall_s:.0f} s, {ratio:.2f}× as fast"
-    yield Row("That run on 2 workers", f"1 worker: {one.wall_s:.0f} s", measured, "1.8×", ratio >= 1.8)
+    work, ratio = "That run on 2 workers", one.wall_s / own.wall_s
+    yield Row(
+        work,
+        f"1 worker: {one.wall_s:.0f} s",
+        f"{own.wall_s:.0f} s, {ratio:.2f}× as fast",
+        "1.8×",
+        ratio >= 1.8,
+    )
+    # A lone worker's writes and its client have the other core to themselves.
+    yield Row(work, f"1 worker on 1 core: {held.wall_s:.0f} s", f"{held.wall_s / own.wall_s:.2f}× as fast")
 
 
 def tiles(quick: bool) -> Iterator[Row]:
@@ -104,7 +112,10 @@ def tiny_scene(quick: bool) -> Iterator[Row]:
 def client_time(quick: bool) -> Iterator[Row]:
     """The difference between a short run and a long one, which leaves out start-up."""
     counts = (2, 12) if quick else (10, 260)
-    few, many = (_both(1, partial(runs.run_on_copies, runs.small_geotiffs(), count)) for count in counts)
+    few, many = (
+        _both(1 if quick else 3, partial(runs.run_on_copies, runs.small_geotiffs(), count))
+        for count in counts
+    )
     own_s, release_s = (
         (long.client_cpu_s - short.client_cpu_s) / (counts[1] - counts[0])
         for short, long in zip(few, many, strict=True)

@@ -27,11 +27,17 @@ def to_power(image: ArrayLike, scale: str | None = None) -> np.ndarray:
             np.square(power, out=power)
         elif scale == "db":
             power = np.float32(10) ** (power / np.float32(10))
-    if values.dtype.kind == "f" or scale == "db":
+    # Most images need neither of the checks below, and this is quicker than they are.
+    is_plain = power.min() >= 0 and power.max() < np.inf
+    if not is_plain and (values.dtype.kind == "f" or scale == "db"):
         power[~np.isfinite(power)] = np.nan
     if np.ma.is_masked(image):
         power[np.ma.getmaskarray(np.asanyarray(image))] = np.nan
-    if is_guessed and np.count_nonzero(power < 0) > 0.9 * np.count_nonzero(np.isfinite(power)):
+    if (
+        is_guessed
+        and not is_plain
+        and np.count_nonzero(power < 0) > 0.9 * np.count_nonzero(np.isfinite(power))
+    ):
         raise InputError(
             'the image is nearly all negative, so it is not power; for decibels, pass scale="db"'
         )

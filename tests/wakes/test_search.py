@@ -3,10 +3,11 @@ import pytest
 from scipy import ndimage
 
 from tests.support.wakes import sea_with_ship, streak, turn
+from wakeflow.backscatter import multilook
 from wakeflow.wakes.auto.contrast import contrast
 from wakeflow.wakes.auto.frame import ship_frame
 from wakeflow.wakes.auto.search import candidates, search
-from wakeflow.wakes.filters import blur, dilate
+from wakeflow.wakes.filters import averaged, blur, dilate
 from wakeflow.wakes.records import Surroundings
 from wakeflow.wakes.tile import cut_tile
 
@@ -24,6 +25,13 @@ def test_blur_is_gaussian(sigma_px, size):
     assert blur(image, sigma_px) == pytest.approx(
         ndimage.gaussian_filter(image, sigma_px, mode="constant"), abs=0.01
     )
+
+
+@pytest.mark.parametrize(("size", "step_px"), [(6, 2), (7, 2), (6, 3)])
+def test_averaging_is_multilooking(size, step_px):
+    image = np.random.default_rng(0).random((size, 2 * size), np.float32)
+    image[2, 3] = np.nan
+    np.testing.assert_array_equal(averaged(image, step_px), multilook(image, step_px))
 
 
 def test_dilation_is_scipys():

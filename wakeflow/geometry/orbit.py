@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicHermiteSpline
 
 from wakeflow.geometry import earth
 from wakeflow.geometry.geolocation import Geolocation, GridGeolocation, MapGeolocation, Pair, ground_steps_m
@@ -33,6 +32,8 @@ class Orbit:
     """Times are seconds since the product's start."""
 
     def __init__(self, seconds: ArrayLike, positions_m: ArrayLike, velocities_ms: ArrayLike) -> None:
+        from scipy.interpolate import CubicHermiteSpline  # slow to import, and most SAFEs need no orbit
+
         self._path = CubicHermiteSpline(seconds, positions_m, velocities_ms)
 
     @classmethod

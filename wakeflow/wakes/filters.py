@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from wakeflow import simd
+from wakeflow.backscatter import multilook
 from wakeflow.compiled import kernel
 
 # From this width, a blur is cheaper through a coarse grid.
@@ -37,6 +38,25 @@ def dilate(mask: np.ndarray, steps: int, within: np.ndarray | None) -> np.ndarra
                 is_beside = before[i, j + 1] | before[i + 2, j + 1] | before[i + 1, j] | before[i + 1, j + 2]
                 grown[i, j] |= is_beside if within is None else is_beside & within[i, j]
     return grown
+
+
+def averaged(image: np.ndarray, step_px: int) -> np.ndarray:
+    """``multilook``, which is quicker here for the usual step and whole squares."""
+    if step_px != 2 or image.dtype != np.float32 or any(size % 2 for size in image.shape):
+        return multilook(image, step_px)
+    return _halved(np.ascontiguousarray(image))
+
+
+@kernel
+def _halved(image: np.ndarray) -> np.ndarray:
+    out = np.empty((image.shape[0] // 2, image.shape[1] // 2), np.float32)
+    down = np.empty(image.shape[1], np.float32)
+    for i in range(out.shape[0]):
+        for j in range(len(down)):
+            down[j] = image[np.uint64(2 * i), j] + image[np.uint64(2 * i + 1), j]
+        for j in range(out.shape[1]):
+            out[i, j] = (down[np.uint64(2 * j)] + down[np.uint64(2 * j + 1)]) * np.float32(0.25)
+    return out
 
 
 def blur(image: np.ndarray, sigma_px: float) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wakeflow.compiled import kernel
 from wakeflow.config.wakes import WakeSettings
 from wakeflow.learning import Weights
 from wakeflow.wakes.auto import verdict
@@ -82,8 +83,7 @@ def _estimate(findings: Findings) -> Estimate:
     for scale in findings.scales:
         starts = np.ceil((offsets - scale.offsets[0]) / scale.width - 0.5).astype(int)
         ways = np.rint(turns * len(scale.z)).astype(int)
-        z = scale.z.take(ways, 0, mode="wrap").T.take(starts, 0, mode="clip")
-        plain = np.where(np.abs(z) > np.abs(plain), z, plain)
+        _keep_stronger(plain, scale.z, starts.clip(0, len(scale.offsets) - 1), ways % len(scale.z))
     values = np.zeros_like(plain)
     if findings.fan and findings.opinion:
         row = half + round(findings.opinion.lead.offset / _OFFSET_STEP_PX)
@@ -91,3 +91,11 @@ def _estimate(findings: Findings) -> Estimate:
             col = round((findings.opinion.direction + ridge.angle) / (2 * np.pi) * len(angles))
             values[row, col % len(angles)] = math.copysign(ridge.z, ridge.amplitude)
     return Estimate(values, plain, offsets, angles)
+
+
+@kernel
+def _keep_stronger(plain: np.ndarray, z: np.ndarray, starts: np.ndarray, ways: np.ndarray) -> None:
+    for j in range(len(ways)):
+        for i in range(len(starts)):
+            value = z[np.uint64(ways[j]), np.uint64(starts[i])]
+            plain[i, j] = value if abs(value) > abs(plain[i, j]) else plain[i, j]

@@ -11,11 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from wakeflow import simd
-from wakeflow.backscatter import multilook
 from wakeflow.compiled import inlined, kernel
 from wakeflow.wakes.auto.contrast import Contrast
 from wakeflow.wakes.auto.frame import UNPHYSICAL_LOG_PRIOR, Frame
-from wakeflow.wakes.filters import blur, median
+from wakeflow.wakes.filters import averaged, blur, median
 
 # A ridge is a Gaussian across the line, minus one this many times wider.
 _SURROUND = 2.5
@@ -80,7 +79,7 @@ def search(images: Contrast, frame: Frame) -> list[Scale]:
     scales = []
     even, wet, step = images.even, images.sea.astype(np.float32), 1
     for width, count, lengths in _SCALES:
-        even, wet, step = multilook(even, width // step), multilook(wet, width // step), width
+        even, wet, step = averaged(even, width // step), averaged(wet, width // step), width
         band = _packed(blur(even, 1.0), blur(even, _SURROUND), wet, width)
         scales.append(_search_scale(band, frame, width, count, np.array(lengths) // width))
     return scales
@@ -148,7 +147,7 @@ def _search_scale(band: np.ndarray, frame: Frame, width: int, count: int, length
         prior = offsets, reaches[ways], frame.log_prior(offsets)
         z, evidence, best = _best_lengths(sums, sigmas[ways], lengths, width, shortest, *prior)
         place = frame.ship, axis, steps, offsets, directions[ways]
-        return offsets, z[:, : len(steps)], _peaks(evidence, z, best, width, *place)
+        return offsets, z[:, : len(steps)].copy(), _peaks(evidence, z, best, width, *place)
 
     offsets, z, peaks = along_line(frame.azimuth, frame.max_offset, slice(None))
     # A wake along azimuth never crosses the azimuth line, so the ship's own width must be searched too.
