@@ -59,6 +59,34 @@ def scheduler(**options):
         yield cluster
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, workers are spawned")
+def test_a_commands_workers_are_forks_of_it_whose_server_ends_with_it():
+    script = """
+        import sys
+        from wakeflow.pipeline.cluster import fork_server
+
+        fork_server.prepare()
+        sys.mark = "inherited"
+        fork_server.start()
+        import os, psutil
+        from wakeflow.config.cluster import ClusterSettings
+        from wakeflow.pipeline.cluster.connect import connect
+
+        with connect(ClusterSettings(workers=1)) as client:
+            assert client.submit(eval, "__import__('sys').mark").result() == "inherited"
+            server = psutil.Process(client.submit(os.getppid).result())
+            # A server that is lost is replaced, with its workers.
+            for process in (server, *server.children()) if "kill" in sys.argv else ():
+                process.kill()
+            print(client.submit(os.getppid, pure=False).result(), server.pid)
+    """
+    for ending in ("keep", "kill"):
+        # The server holds standard output open, so this returns only once it has ended.
+        output = subprocess.check_output([sys.executable, "-c", textwrap.dedent(script), ending], timeout=120)
+        last, first = output.split()
+        assert (last == first) == (ending == "keep")
+
+
 def test_a_script_without_a_main_guard(tmp_path):
     script = """
         import logging

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -182,3 +183,12 @@ def test_a_failure_is_cleared_when_its_file_turns_out_to_be_a_copy(go, out, tmp_
     assert len(go().failed) == 1
     shutil.copy("in/a.tif", "in/copy")
     assert not go().failed and out.open().scenes["status"].tolist() == ["done"]
+
+
+def test_a_small_copy_that_was_searched_on_opening_leaves_nothing_behind(go, out, tmp_path):
+    write_tiff(tmp_path / "in/a.tif", sea(0))
+    go()
+    shutil.copytree("in", "moved")
+    before = sorted(Path(out.url).rglob("*"))
+    assert len(go("moved").skipped) == 1
+    assert sorted(Path(out.url).rglob("*")) == before

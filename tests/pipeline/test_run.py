@@ -9,11 +9,13 @@ import numpy as np
 import pytest
 import rasterio
 import shapely
+import xarray as xr
 from pyproj import Geod
 
 import wakeflow
 from tests.support.clusters import wait_until
 from tests.support.runs import Place, assert_same, plain_ships
+from tests.support.seas import assert_found, bar, speckle
 from wakeflow.catalogue.attempt import Attempt
 from wakeflow.catalogue.write import CatalogueWriter
 from wakeflow.geometry.grid import Window
@@ -216,3 +218,17 @@ def test_scenes_share_a_commit_even_if_one_is_open_at_a_time(run, tmp_path, out,
     monkeypatch.setattr("wakeflow.pipeline.cluster.dispatch._MOST_GATHERED", 3)
     assert len(run(tmp_path / "*.npy", out.url, {"execution": {"scenes_in_flight": 1}}).done) == 5
     assert CatalogueWriter(out.url).journal.listed()[-1] == (0, 2)
+
+
+def test_a_run_tells_interference_from_each_tile_as_detect_ships_does(run, out):
+    # Too few for a swarm, so that only co-pol can tell. The blobs are faint, and only one lies near a dash.
+    shape, echo = (400, 900), np.zeros((400, 900))
+    echo[bar(shape, 100, 100, 30, 2, 90)] = 14
+    echo[bar(shape, 250, 150, 5, 4)] = echo[bar(shape, 300, 800, 5, 4)] = 30
+    hull = bar(shape, 300, 330, 12, 3, 90)
+    cross, co = speckle(shape, 1) * (1 + echo + 60 * hull), speckle(shape, 2) * (6 + 500 * hull)
+    scene = xr.Dataset({"VV": (("row", "col"), co), "VH": (("row", "col"), cross)})
+    run(scene, out.url, {"scenes": {"pixel_spacing_m": 10}})
+    for ships in (out.open().ships, wakeflow.detect_ships(scene, pixel_spacing=10)):
+        assert len(ships) == 4
+        assert_found(ships[ships["flags"].str.contains("interference")], [(100, 100), (250, 150)], 3)
