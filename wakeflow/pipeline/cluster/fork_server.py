@@ -11,6 +11,7 @@ import os
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -87,7 +88,10 @@ def _fork_if_server(
     descriptors = set(map(int, os.listdir("/proc/self/fd"))) - set(passed)  # noqa: PTH208
     for stream in filter(None, (sys.stdout, sys.stderr)):
         stream.flush()
-    if process_id := os.fork():
+    # The one other thread is that of Arrow's allocator, which prepares for forks itself.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        process_id = os.fork()
+    if process_id:
         return process_id
     try:
         # The server ends when the other ends of its pipes are closed, so it must not hold them itself.
