@@ -127,7 +127,10 @@ class _Reply:
 
     async def chunks(self) -> AsyncIterator[bytes]:
         recent = 0
-        async for chunk in self.response.content.iter_any():
+        # Piece by piece, since iter_any would first join those that have piled up.
+        async for chunk, _ in self.response.content.iter_chunks():
+            if not chunk and self.response.content.at_eof():  # an empty body has no last piece
+                return
             self.start += chunk[: SNIFFED_BYTES - len(self.start)]
             recent += len(chunk)
             if recent >= _TRICKLE_BYTES and self._clock.when() is not None:

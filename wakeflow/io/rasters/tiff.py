@@ -11,7 +11,7 @@ import tifffile
 from wakeflow.errors import InputError
 from wakeflow.geometry.grid import Window
 from wakeflow.io.caching import fetched_once
-from wakeflow.io.rasters.raster import read_rows, require_detected, require_size, wants_part_rows
+from wakeflow.io.rasters.raster import RowRaster, read_rows, require_detected, require_size, wants_part_rows
 from wakeflow.io.storage import Location
 
 # Without a handler, its remarks on a broken file would be printed beside the one clear error.
@@ -176,15 +176,20 @@ class TiffRaster:
     block_shape: tuple[int, int]
     band: int = 0
     reads_part_rows: bool = False
+    rows: RowRaster | None = None
+    """The same pixels, if they are plain rows: a worker then need not fetch the header first."""
 
     @classmethod
     def open(cls, location: Location, band: int = 0) -> "TiffRaster":
         header = read_header(location)
+        part_rows = header.is_raw and wants_part_rows(location)
         return cls(
-            location, header.shape, header.block_shape, band, header.is_raw and wants_part_rows(location)
+            location, header.shape, header.block_shape, band, part_rows, _as_rows(location, header, band)
         )
 
     def read(self, window: Window) -> np.ndarray:
+        if self.rows is not None:
+            return self.rows.read(window)
         header = read_header(self.location)
         plane, sample = divmod(self.band, header.samples)
         if not header.is_raw:
@@ -203,3 +208,11 @@ class TiffRaster:
         skip = window.col0 * header.samples * header.dtype.itemsize
         values = read_rows(self.location, starts + skip, window.shape[1] * header.samples, header.dtype)
         return np.ascontiguousarray(values[:, sample :: header.samples])
+
+
+def _as_rows(location: Location, header: TiffHeader, band: int) -> RowRaster | None:
+    if not header.is_raw or header.samples > 1:
+        return None
+    starts, stride = header.offsets[band, :, 0], header.shape[1] * header.dtype.itemsize
+    is_plain = (np.diff(starts) == stride).all()
+    return RowRaster(location, header.shape, header.dtype, int(starts[0]), stride) if is_plain else None

@@ -25,4 +25,6 @@ try:
     wakeflow.wakes.filters.blur(np.zeros((2, 2), np.float32), 1.0)
 finally:
     gc.freeze()
+    # Python's own, in place of the client's: garbage on a worker can hold pixels.
+    gc.set_threshold(700)
     gc.enable()
