@@ -65,6 +65,17 @@ def _check_image(values: np.ndarray) -> None:
         raise InputError(f"the image is empty: its shape is {values.shape}")
 
 
+def square_at(image: np.ndarray, corner: tuple[int, int], side_px: int) -> np.ndarray:
+    """The square from a top left corner: a view, or float32 with NaN where it hangs over the image's edge."""
+    top, left = corner
+    inside = image[max(top, 0) : max(top + side_px, 0), max(left, 0) : max(left + side_px, 0)]
+    if inside.shape == (side_px, side_px):
+        return inside
+    square = np.full((side_px, side_px), np.nan, np.float32)
+    square[max(-top, 0) :, max(-left, 0) :][: inside.shape[0], : inside.shape[1]] = inside
+    return square
+
+
 def multilook(power: np.ndarray, step_px: int) -> np.ndarray:
     """The mean of each square of ``step_px``; NaN if any of it is missing, since fewer looks are noisier.
 

@@ -61,7 +61,8 @@ def main(args: argparse.Namespace) -> int:
     if not config.sources:
         raise InputError("no sources: name some, or set 'sources' in the configuration")
     if not (args.dry_run or config.cluster.address) and config.cluster.kind in (None, "local"):
-        fork_server.start(*["wakeflow.io.http"] * any(map(is_http, config.sources)))
+        modules = ["wakeflow.io.http"] if any(map(is_http, config.sources)) else []
+        fork_server.start(*modules)
     handler = _ToStandardError()
     _log.addHandler(handler)
     _log.setLevel(logging.INFO)

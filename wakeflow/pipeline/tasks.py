@@ -74,24 +74,18 @@ class SceneTasks(Graph):
         self, batches: Sequence[Sequence[Target]], attempt: Attempt, bands: Mapping[str, Bands]
     ) -> list[Delayed]:
         """A task for each batch. With ``bands`` they share reads; without, each reads its own tiles."""
-        for name, windows in _reads(chain(*batches)).items():
-            if bands:
-                bands[name].cover_windows(windows)
-        return [
-            self.task(
-                "wakes",
-                partial(stages.measure_and_store, attempt, self.settings, batch),
-                self.scene,
-                self.land,
-                *(
-                    one
-                    for name, windows in _reads(batch).items()
-                    if bands
-                    for one in bands[name].cut(windows)
-                ),
-            )
-            for batch in batches
-        ]
+
+        def shared_reads(targets: Iterable[Target]) -> list[tuple[Bands, list[Window]]]:
+            return [(bands[name], windows) for name, windows in _reads(targets).items()] if bands else []
+
+        for band, windows in shared_reads(chain(*batches)):
+            band.cover_windows(windows)
+        tasks = []
+        for batch in batches:
+            cut_outs = [one for band, windows in shared_reads(batch) for one in band.cut(windows)]
+            work = partial(stages.measure_and_store, attempt, self.settings, batch)
+            tasks.append(self.task("wakes", work, self.scene, self.land, *cut_outs))
+        return tasks
 
 
 def _groups(plan: SearchPlan, block_px: int) -> Iterator[list[Window]]:

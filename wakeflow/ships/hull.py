@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from wakeflow.backscatter import square_at
 from wakeflow.compiled import kernel
 
 _FIRST_RADIUS_PX = 32
@@ -77,13 +78,7 @@ def smooth_amplitude(power: np.ndarray) -> np.ndarray:
 
 def cut_square(image: np.ndarray, row: int, col: int, radius_px: int) -> np.ndarray:
     """The square around a pixel, with NaN beyond the image."""
-    top, left, side = row - radius_px, col - radius_px, 2 * radius_px + 1
-    inside = image[max(top, 0) : max(top + side, 0), max(left, 0) : max(left + side, 0)]
-    if inside.shape == (side, side):
-        return inside
-    square = np.full((side, side), np.nan, np.float32)
-    square[max(-top, 0) :, max(-left, 0) :][: inside.shape[0], : inside.shape[1]] = inside
-    return square
+    return square_at(image, (row - radius_px, col - radius_px), 2 * radius_px + 1)
 
 
 def outline_levels(peak: float, sea: Sea, is_clipped: bool) -> list[float]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from wakeflow.backscatter import square_at
 from wakeflow.config.wakes import WakeSettings
 from wakeflow.errors import InputError
 from wakeflow.wakes.auto import detect as auto
@@ -45,25 +46,15 @@ def cut_tile(
     width_px = size_px * step_px
     row, col = first_pixel(ship, width_px)
     start = (row - corner[0], col - corner[1])
-    image = averaged(_square(power, start, width_px), step_px)
+    image = averaged(square_at(power, start, width_px).astype(np.float32), step_px)
     mask = np.where(np.isnan(image), NO_DATA, SEA).astype(np.uint8)
     if surroundings.land is not None:
-        mask[averaged(_square(surroundings.land, start, width_px), step_px) > 0] = LAND
+        land = square_at(surroundings.land, start, width_px).astype(np.float32)
+        mask[averaged(land, step_px) > 0] = LAND
     origin = (row + (step_px - 1) / 2, col + (step_px - 1) / 2)
     tile = Tile(image, mask, origin, step_px)
     mask_ships(image, mask, tile.to_tile(ship), [tile.to_tile(other) for other in surroundings.neighbours])
     return tile
-
-
-def _square(image: np.ndarray, corner: tuple[int, int], width_px: int) -> np.ndarray:
-    """A copy of the square, NaN where it hangs over the image's edge."""
-    row, col = corner
-    inside = image[max(row, 0) : max(row + width_px, 0), max(col, 0) : max(col + width_px, 0)]
-    if inside.shape == (width_px, width_px):
-        return inside.astype(np.float32)
-    square = np.full((width_px, width_px), np.nan, np.float32)
-    square[max(-row, 0) :, max(-col, 0) :][: inside.shape[0], : inside.shape[1]] = inside
-    return square
 
 
 _DEFAULT_WIDTH_PX = 512
